@@ -1,0 +1,101 @@
+"""From labelled arrays to axes and the numbers on them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import holoviews as hv
+import numpy as np
+import xarray as xr
+
+from xletkf.errors import suggest
+from xletkf.plots.style import plain, plainer
+from xletkf.reducing import as_field
+
+
+def caption(data: xr.DataArray) -> str:
+    """What an array is called: its long name, or else its name."""
+    name = "value" if data.name is None else str(data.name).replace("_", " ")
+    return str(data.attrs.get("long_name") or name)
+
+
+def dimension(data: xr.DataArray) -> hv.Dimension:
+    """The axis for an array, labelled with its units."""
+    units = str(data.attrs.get("units", ""))
+    label = caption(data) if units in ("", "1") else f"{caption(data)} ({units})"
+    return hv.Dimension(plain(data.name or "value"), label=plain(label))
+
+
+def with_dims(data: xr.DataArray, *counts: int) -> xr.DataArray:
+    """The array in memory, once it has one of the given numbers of dimensions."""
+    data = as_field("What is plotted", data)
+    if data.ndim > max(counts):
+        data = data.squeeze([dim for dim in data.dims if data.sizes[dim] == 1])
+    if data.ndim not in counts:
+        raise ValueError(
+            f"This plot needs an array of {' or '.join(map(str, counts))} dimensions, but "
+            f"{caption(data)!r} has {list(data.dims)}. Use .sel() or .mean() to remove spare ones."
+        )
+    if data.size == 0:
+        raise ValueError(f"{caption(data)!r} is empty, so there is nothing to plot.")
+    return data.compute()
+
+
+def other_dim(data: xr.DataArray, dim: Hashable) -> Hashable | None:
+    """The dimension beside `dim`, if there is one."""
+    if dim not in data.dims:
+        raise ValueError(f"There is no dimension {dim!r} to plot. {suggest(dim, data.dims)}")
+    return next((other for other in data.dims if other != dim), None)
+
+
+def positions(data: xr.DataArray, name: Hashable) -> xr.DataArray:
+    """A coordinate as values that both backends can place."""
+    if name not in data.coords and name not in data.dims:
+        known = {*data.coords, *data.dims}
+        raise ValueError(f"There is no coordinate {name!r} to plot. {suggest(name, known)}")
+    coordinate = data[name]
+    values = coordinate.values
+    if isinstance(data.indexes.get(name), xr.CFTimeIndex):  # other calendars have no axis type
+        start = values.min()
+        return _in_days(coordinate, values - start, f"days since {start}")
+    if values.dtype.kind == "m":
+        return _in_days(coordinate, values, "days")
+    if values.dtype.kind in "iufM":
+        return coordinate
+    return coordinate.copy(data=np.vectorize(plainer, otypes=[str])(values))
+
+
+def _in_days(coordinate: xr.DataArray, spans: np.ndarray, units: str) -> xr.DataArray:
+    days = np.asarray(spans, dtype="timedelta64[us]") / np.timedelta64(1, "D")
+    attrs = coordinate.attrs | {"units": units}
+    return xr.DataArray(days, dims=coordinate.dims, name=coordinate.name, attrs=attrs)
+
+
+def is_text(data: xr.DataArray, name: Hashable) -> bool:
+    """Whether a coordinate holds names and not places."""
+    return positions(data, name).dtype.kind == "U"
+
+
+def in_order(data: xr.DataArray, *dims: Hashable) -> xr.DataArray:
+    """The array with ascending labels. Names stay in the order given."""
+    for dim in dims:
+        if dim in data.indexes and not is_text(data, dim):
+            data = data.sortby(dim)
+    return data
+
+
+def finite_range(*arrays: xr.DataArray) -> tuple[float, float]:
+    """The limits of the finite values, never equal to each other."""
+    values = np.concatenate([array.values.ravel() for array in arrays])
+    values = values[np.isfinite(values)]
+    if values.size == 0:
+        return 0.0, 1.0
+    low, high = float(values.min()), float(values.max())
+    margin = 0.0 if low < high else 0.5 * (abs(low) or 1.0)
+    return low - margin, high + margin
+
+
+def drawable(data: xr.DataArray, log: bool = False) -> np.ndarray:
+    """The values, with a gap for each that the axis cannot show."""
+    values = data.values
+    return np.where(np.isfinite(values) & ((values > 0) | (not log)), values, np.nan)

@@ -1,0 +1,80 @@
+"""Plots of the diagnostics, each with a dashed line where a reliable ensemble would be."""
+
+from __future__ import annotations
+
+import holoviews as hv
+import numpy as np
+import xarray as xr
+
+from xletkf.plots import axes, style
+from xletkf.plots.lines import curve
+
+
+def rank_histogram(frequencies: xr.DataArray, *, title: str = "") -> hv.Overlay:
+    """The result of `xl.diagnostics.rank_histogram`, as bars.
+
+    Example:
+        >>> bars, flat = rank_histogram(xr.DataArray([0.4, 0.2, 0.4], {"rank": [1, 2, 3]}))
+        >>> bars.edges.tolist()
+        [0.5, 1.5, 2.5, 3.5]
+    """
+    if getattr(frequencies, "dims", None) is None or "rank" not in frequencies.dims:
+        raise ValueError("Pass the result of xl.diagnostics.rank_histogram(ensemble, truth).")
+    frequencies = axes.with_dims(frequencies, 1)
+    if frequencies.isnull().any():
+        raise ValueError("The frequencies are NaN; compute them with skipna=True.")
+    edges = np.arange(frequencies.size + 1) + 0.5
+    labels = hv.Dimension("rank", label="rank of the truth"), axes.dimension(frequencies)
+    bars = style.styled(
+        hv.Histogram((edges, frequencies.values), kdims=labels[0], vdims=labels[1]),
+        {"fill_color": style.SKY, "line_color": "white"},
+        {"facecolor": style.SKY, "edgecolor": "white"},
+    )
+    flat = hv.Curve((edges[[0, -1]], [1 / frequencies.size] * 2), *labels)
+    layers = [bars, style.line(flat, style.INK, dashed=True)]
+    return style.overlay(layers, title, padding=(0.01, (0, 0.08)))
+
+
+def spread_error(table: xr.Dataset, *, title: str = "") -> hv.Overlay:
+    """The result of `xl.diagnostics.spread_error`. Above the diagonal the spread is too small.
+
+    Example:
+        >>> table = xr.Dataset({"spread": ("bin", [1.0, 2.0]), "rmse": ("bin", [1.5, 2.5])})
+        >>> spread_error(table).Scatter.I.array().tolist()
+        [[1.0, 1.5], [2.0, 2.5]]
+    """
+    if not isinstance(table, xr.Dataset) or not {"spread", "rmse"} <= set(table):
+        raise ValueError("Pass the result of xl.diagnostics.spread_error(run, variable).")
+    spread, rmse = axes.with_dims(table["spread"], 1), axes.with_dims(table["rmse"], 1)
+    labels = axes.dimension(spread), axes.dimension(rmse)
+    limits = (0, 1.08 * axes.finite_range(spread, rmse)[1])
+    layers = [
+        style.line(hv.Curve((limits, limits), *labels), style.INK, dashed=True),
+        style.line(hv.Curve((spread.values, rmse.values), *labels), style.BLUE),
+        style.dots(hv.Scatter((spread.values, rmse.values), *labels), style.BLUE),
+    ]
+    return style.overlay(layers, title, style.HEIGHT, xlim=limits, ylim=limits, show_grid=True)
+
+
+def innovations(run: xr.Dataset, *, title: str = "") -> hv.Overlay:
+    """A run's innovation ratio over time, and the cycles at which the filter says it is lost.
+
+    Example:
+        >>> import xletkf as xl
+        >>> [layer.label for layer in innovations(xl.experiments.spatial(cycles=10).run())]
+        ['innovations', 'consistent']
+    """
+    if not isinstance(run, xr.Dataset) or "innovation_ratio" not in run:
+        raise ValueError("Pass a run, which has the variable `innovation_ratio`.")
+    ratio = axes.with_dims(run["innovation_ratio"], 1).assign_attrs(long_name="innovation ratio")
+    ones = xr.ones_like(ratio)
+    if ratio.notnull().any():  # a cycle with no observation is no break in the line
+        ratio = ratio.dropna(ratio.dims[0])
+    layers = [
+        style.line(curve(ratio, "innovations", ratio, log=True), style.BLUE, width=1),
+        style.line(curve(ones, "consistent", ratio), style.INK, dashed=True),
+    ]
+    if "lost" in run and run["lost"].any():
+        lost = curve(ratio.where(run["lost"]), "lost", ratio, log=True)
+        layers.append(style.dots(hv.Scatter(lost), style.VERMILION, size=4))
+    return style.overlay(layers, title, logy=True, show_grid=True, padding=(0, 0.05))

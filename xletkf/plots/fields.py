@@ -1,0 +1,108 @@
+"""Fields in two dimensions."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import holoviews as hv
+import numpy as np
+import xarray as xr
+
+from xletkf.plots import axes, style
+from xletkf.reducing import is_time
+
+_ACROSS = ("x", "lon", "long", "longitude")
+
+
+def field(
+    data: xr.DataArray,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    limits: tuple[float, float] | None = None,
+    diverging: bool = False,
+    title: str = "",
+) -> hv.Element:
+    """A map of a field on an even, uneven or curvilinear grid, or at scattered points.
+
+    Args:
+        data: Two dimensions, or one with the coordinates `x` and `y` along it.
+        x: The coordinate that runs across. By default x or longitude, else the last dimension.
+        y: The coordinate that runs up.
+        limits: The ends of the colour bar. By default those of the data.
+        diverging: Centre the colours on zero, as for an error.
+        title: Drawn above the plot.
+
+    Example:
+        >>> field(xr.DataArray([[1, 2, 3], [4, 5, 6]], {"y": [0, 1], "x": [0, 1, 5]}))
+        :QuadMesh   [x,y]   (value)
+    """
+    scattered = x is not None and y is not None and getattr(data, "ndim", 0) == 1
+    data = axes.with_dims(data, 1 if scattered else 2)
+    low, high = limits or axes.finite_range(data)
+    if diverging and limits is None:
+        low, high = -max(-low, high), max(-low, high)
+    data = data.copy(data=np.nan_to_num(data.values, nan=np.nan, neginf=low, posinf=high))
+    element = _points(data, x, y) if scattered else _mesh(data, *_axis_names(data, x, y))
+    cmap = f"{style.DIVERGING}_r" if diverging else style.SEQUENTIAL
+    element = style.coloured(element, cmap, (low, high), clipping_colors={"NaN": style.MISSING})
+    return style.styled(style.framed(element, title), {"tools": ["hover"]}, {})
+
+
+def space_time(
+    data: xr.DataArray,
+    *,
+    limits: tuple[float, float] | None = None,
+    diverging: bool = False,
+    title: str = "",
+) -> hv.Element:
+    """A space-time (Hovmöller) diagram, with time running across. The options are `field`'s.
+
+    Example:
+        >>> space_time(xr.DataArray([[1, 2, 3], [4, 5, 6]], dims=("time", "site"), name="state"))
+        :Image   [time,site]   (state)
+    """
+    data = axes.with_dims(data, 2)
+    time = next((dim for dim in data.dims if is_time(data, dim)), None)
+    if time is None:
+        raise ValueError(f"None of {list(data.dims)} is time; xl.plots.field draws any two.")
+    return field(data, str(time), limits=limits, diverging=diverging, title=title)
+
+
+def _axis_names(data: xr.DataArray, x: Any, y: Any) -> tuple[Hashable, Hashable]:
+    if x is None and y is None:
+        x = next((dim for dim in data.dims if str(dim).lower() in _ACROSS), data.dims[1])
+    return x or axes.other_dim(data, y), y or axes.other_dim(data, x)
+
+
+def _points(data: xr.DataArray, x: Hashable, y: Hashable) -> hv.Points:
+    across, up = axes.positions(data, x), axes.positions(data, y)
+    values = axes.dimension(data)
+    points = hv.Points(
+        (across.values, up.values, data.values),
+        [axes.dimension(across), axes.dimension(up)],
+        values,
+    )
+    return style.dots(points, hv.dim(values.name), size=8)
+
+
+def _mesh(data: xr.DataArray, x: Hashable, y: Hashable) -> hv.Element:
+    data = axes.in_order(data, *data.dims)
+    across, up = axes.positions(data, x), axes.positions(data, y)
+    if 1 in data.shape or {*across.dims, *up.dims} != set(data.dims):
+        raise ValueError(f"{x!r} and {y!r} do not span a plane; xl.plots.curves draws a line.")
+    if "U" in (across.dtype.kind, up.dtype.kind):
+        raise ValueError(f"{x!r} or {y!r} holds names, not places; use xl.plots.curves.")
+    labels = [axes.dimension(across), axes.dimension(up)], axes.dimension(data)
+    if across.ndim == up.ndim == 1:
+        grid = (across.values, up.values, data.transpose(*up.dims, *across.dims).values)
+        kind = hv.Image if _is_even(across.values) and _is_even(up.values) else hv.QuadMesh
+        return kind(grid, *labels)
+    spread_out = (each.variable.set_dims(data.sizes).values for each in (across, up, data))
+    return hv.QuadMesh(tuple(spread_out), *labels)
+
+
+def _is_even(values: np.ndarray) -> bool:
+    steps = np.diff(values).astype(np.float64)
+    return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-4, atol=0))
