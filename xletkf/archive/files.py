@@ -1,0 +1,149 @@
+"""Write and read archive files."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xletkf.archive import conventions
+from xletkf.archive.atomic import replacing, writable_path
+
+
+def save(
+    obj: xr.Dataset | xr.DataArray, path: str | os.PathLike[str], *, progress: bool = False
+) -> None:
+    """Write a run, a sweep or an ensemble as CF-1.11 NetCDF.
+
+    Values are stored exactly, whatever packing their source had. The file appears under its name
+    only once it is whole, so a failed write never harms an existing one. Lazy data is computed on
+    the active dask scheduler and written chunk by chunk, by the calling thread alone.
+
+    Args:
+        obj: What to save. An unnamed DataArray is called `state`.
+        path: The file to write or replace.
+        progress: Show a progress bar while lazy data is computed.
+
+    Examples:
+        >>> import tempfile, xarray as xr, xletkf as xl
+        >>> rmse = xr.DataArray([0.4, 0.2], {"time": [0.05, 0.1]}, name="state_rmse")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     xl.save(rmse, f"{folder}/run.nc")
+        ...     xl.load(f"{folder}/run.nc").state_rmse.sel(time=0.1).item()
+        0.2
+    """
+    if isinstance(obj, xr.DataArray):
+        obj = obj.to_dataset(name="state" if obj.name is None else obj.name)
+    if not isinstance(obj, xr.Dataset):
+        raise ValueError(
+            f"save(obj, path) takes a Dataset or a DataArray first, not a {type(obj).__name__}."
+        )
+    target = writable_path(path)
+    dataset = conventions.encode(obj)
+    with replacing(target) as partial:
+        _write(dataset, partial, progress)
+
+
+def load(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
+    """Read a file that `save` wrote, with its labels and attributes as they were.
+
+    `xarray.open_dataset` reads the same values. This also checks the format version and undoes
+    what CF required: model time and text labels index their dimensions again, dates have their
+    former type, and attributes such as `None` or `True` are no longer text.
+
+    Args:
+        path: The file.
+        chunks: None reads everything and closes the file. Anything else, such as `{}` or
+            `"auto"`, goes to `xarray.open_dataset` and gives lazy data.
+
+    Returns:
+        A Dataset, also where a DataArray was saved.
+    """
+    source = Path(path).expanduser().resolve()
+    if not source.is_file():
+        raise ValueError(f"There is no file {path}. Check the name and the folder.")
+    try:
+        raw = xr.open_dataset(source, engine="netcdf4", decode_cf=False)
+    except OSError as error:
+        raise ValueError(
+            f"{path} is not a whole NetCDF file ({error.strerror}). Copy or save it again."
+        ) from error
+    with raw:
+        _check_version(raw.attrs.get(conventions.VERSION_ATTRIBUTE), path)
+        decoders = _time_decoders(raw)
+    stored = xr.open_dataset(source, engine="netcdf4", chunks=chunks, **decoders)
+    dataset = conventions.decode(stored)
+    if chunks is None:
+        with stored:
+            return dataset.load()
+    dataset.set_close(stored.close)
+    return dataset
+
+
+def _check_version(version: Any, path: object) -> None:
+    if not isinstance(version, int | np.integer):
+        raise ValueError(
+            f"{path} has no xletkf format version, so xletkf.save did not write it. "
+            "Open it with xarray.open_dataset."
+        )
+    if version > conventions.FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this xletkf reads up to "
+            f"{conventions.FORMAT_VERSION}. Upgrade xletkf."
+        )
+
+
+def _time_decoders(raw: xr.Dataset) -> dict[str, Any]:
+    """Decode as dates and durations the variables that were saved as such, and no others."""
+    dates: dict[Any, Any] = dict.fromkeys(raw.variables, False)
+    durations = dict(dates)
+    for name, variable in raw.variables.items():
+        kind = variable.attrs.get(conventions.TIME_MARK, "")
+        unit: Any = kind.partition("[")[2].rstrip("]")
+        if kind == "cftime":
+            dates[name] = xr.coders.CFDatetimeCoder(use_cftime=True)
+        elif kind.startswith("datetime64"):
+            dates[name] = xr.coders.CFDatetimeCoder(time_unit=unit)
+        elif kind.startswith("timedelta64"):
+            durations[name] = xr.coders.CFTimedeltaCoder(time_unit=unit)
+    return {"decode_times": dates, "decode_timedelta": durations}
+
+
+class _DeferringWriter:
+    """Takes the place of xarray's writer, which would let every dask worker open the file."""
+
+    def __init__(self) -> None:
+        self.lazy: list[tuple[Any, Any]] = []
+
+    def add(self, source: Any, target: Any, region: Any = None) -> None:
+        if hasattr(source, "dask"):
+            self.lazy.append((source, target))
+        else:
+            target[...] = source
+
+
+def _write(dataset: xr.Dataset, path: Path, progress: bool) -> None:
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+    writer = _DeferringWriter()
+    # This is the lock under which xarray's threads read, as they may do for the lazy data.
+    store = xr.backends.NetCDF4DataStore.open(str(path), mode="w", lock=NETCDF4_PYTHON_LOCK)
+    try:
+        store.ds.set_fill_off()  # Every value is written, so filling first would write it twice.
+        dataset.dump_to_store(
+            store, writer=writer, unlimited_dims=dataset.encoding.get("unlimited_dims")
+        )
+        if writer.lazy:
+            from xletkf.archive.streaming import Transfer, stream
+
+            variables = store.ds.variables
+            transfers = [
+                Transfer(source, variables[target.variable_name].dimensions, target)
+                for source, target in writer.lazy
+            ]
+            stream(transfers, progress)
+    finally:
+        store.close()
