@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,9 @@ from xletkf.observing import names
 from xletkf.observing.rows import Field
 from xletkf.observing.units import same_units
 
-ErrorSpec = float | str | xr.DataArray | xr.Dataset | np.ndarray | pd.Series | Mapping[str, Any]
+ErrorSpec: TypeAlias = (
+    float | str | xr.DataArray | xr.Dataset | np.ndarray | pd.Series | Mapping[str, Any]
+)
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,16 @@ def from_array(data: xr.DataArray, request: Request) -> xr.Dataset:
     return to_rows(to_fields(dataset, columns, request, named=True))
 
 
-def from_dataset(data: xr.Dataset, request: Request, *, several: bool = True) -> xr.Dataset:
-    """The observations in the requested variables; by default in all, if `several` may be."""
+def from_dataset(data: xr.Dataset, request: Request) -> xr.Dataset:
+    """The observations in the requested variables, or else in all."""
+    data, columns = select_fields(data, request, several=True)
+    return to_rows(to_fields(data.compute(), columns, request, named=True))
+
+
+def select_fields(
+    data: xr.Dataset, request: Request, several: bool
+) -> tuple[xr.Dataset, list[str]]:
+    """The part of `data` that is needed, and the names of the variables with the values."""
     data = _with_fixed_names(data)
     known = [str(name) for name in data.variables]
     columns = request.value_columns(known)
@@ -35,7 +43,7 @@ def from_dataset(data: xr.Dataset, request: Request, *, several: bool = True) ->
             columns = [only_candidate(columns, known)]
     if any(data[column].ndim > 1 for column in columns):
         data = _without_other_fields(data, {*columns, *request.error_columns(known)})
-    return to_rows(to_fields(data.compute(), columns, request, named=True))
+    return data, columns
 
 
 def _without_other_fields(data: xr.Dataset, needed: set[str]) -> xr.Dataset:

@@ -6,21 +6,28 @@ import re
 from collections.abc import Iterable
 
 from xletkf.errors import suggest
+from xletkf.observing.units import is_unit
 
-LATITUDES = frozenset({"lat", "latitude", "xlat", "nav_lat"})
-LONGITUDES = frozenset({"lon", "long", "lng", "longitude", "xlong", "nav_lon"})
+_LATITUDES = {"lat": "lat", "latitude": "latitude", "lat_deg": "lat", "latitude_deg": "latitude"}
+_LONGITUDES = {"lon": "lon", "long": "long", "longitude": "longitude", "lng": "lon"}
+_LONGITUDES |= {"lon_deg": "lon", "longitude_deg": "longitude"}
+LATITUDES = frozenset({*_LATITUDES, "xlat", "nav_lat"})
+LONGITUDES = frozenset({*_LONGITUDES, "xlong", "nav_lon"})
 POSITIONS = LATITUDES | LONGITUDES | {"x", "y", "site", "location", "position", "level", "lev"}
-# These say where or who, unless a table has nothing else that could be its value.
+# These say where, unless a table has nothing else that could be its value.
 MAYBE_POSITIONS = frozenset(
     {"z", "depth", "height", "altitude", "elevation", "pressure", "plev", "isobaricinhpa"}
 )
-LABELS = frozenset(
-    {"id", "index", "obs", "station", "station_id", "stid", "name", "qc", "flag"}
-    | {"year", "month", "day", "hour", "minute", "second", "date"}
+IDENTIFIERS = frozenset(
+    {"id", "station", "station_id", "station_name", "stid", "stn", "wmo", "wmo_id", "name"}
+    | {"note", "notes", "comment", "comments", "remark", "remarks", "timezone", "time_zone", "tz"}
 )
+LABELS = IDENTIFIERS | {"index", "qc", "flag", "year", "month", "day", "hour", "minute", "second"}
+_UTC_TIMES = ("time_utc", "datetime_utc", "date_time_utc", "timestamp_utc", "obs_time")
 # The spellings of each column that has a fixed name in the result, the best first.
 ROLES = {
-    "time": ("time", "datetime", "date_time", "timestamp", "valid_time", "time_utc", "date"),
+    "time": ("time", "datetime", "date_time", "timestamp", "valid_time", *_UTC_TIMES, "date"),
+    "timezone": ("timezone", "time_zone", "tz"),
     "value": ("value",),
     "variable": ("variable",),
     "units": ("units", "unit"),
@@ -29,22 +36,52 @@ ROLES = {
 }
 
 _BRACKETED = re.compile(r"(.*?\S)[\s_]*(?:\[([^\[\]]*)\]|\(([^()]*)\))", re.S)
+_UNBRACKETED = re.compile(r"(.*?\S)(?:, ?| / | in | (?=°|deg))(.+)")
+_NAMED_UNITS = re.compile(
+    r".+[_ ](deg_?[cfk]|celsius|fahrenheit|kelvin|hpa|mbar|knots)"
+    r"|(?:t|t2m?|sst|.*temp.*|dew.*)[_ ]([cfk])",
+    re.I,
+)
 _DECLARATION = re.compile(r"""\s*units?\s*[=:]\s*["']?(.*?)["']?\s*""", re.I)
 
 
 def fold(name: object) -> str:
     """A name without its letter case, and with one separator between its words."""
-    return re.sub(r"[\s_\-./]+", "_", str(name).strip().casefold())
+    return re.sub(r"[\s_\-./]+", "_", str(name).casefold()).strip("_")
 
 
 def split_header(header: str) -> tuple[str, str]:
     """The name and the units in a header such as `t (K)`, `t [K]` or `t[unit="K"]`."""
     match = _BRACKETED.fullmatch(header.strip())
     if match is None:
-        return header.strip(), ""
+        loose = _UNBRACKETED.fullmatch(header.strip())
+        return (loose[1], loose[2]) if loose and is_unit(loose[2]) else (header.strip(), "")
     units = match[2] or match[3] or ""
     declaration = _DECLARATION.fullmatch(units)
     return match[1], (declaration[1] if declaration else units).strip()
+
+
+def units_in_name(name: str) -> str:
+    """The units that end a name such as `temp_C`, where they cannot be anything else."""
+    found = _NAMED_UNITS.fullmatch(name)
+    return "" if found is None else found[1] or f"deg{found[2].upper()}".replace("degK", "K")
+
+
+def is_known(name: str) -> bool:
+    """Whether a name is one that headers often have."""
+    roles = {spelling for spellings in ROLES.values() for spelling in spellings}
+    return fold(name) in POSITIONS | MAYBE_POSITIONS | LABELS | roles
+
+
+def hemispheres(name: str) -> str:
+    """The letters that a latitude or a longitude may carry, the positive first; else nothing."""
+    return "NS" if fold(name) in LATITUDES else "EW" if fold(name) in LONGITUDES else ""
+
+
+def plain_position(name: str) -> str:
+    """A well-known position's name in lower case; any other name as it is."""
+    usual = fold(name) if fold(name) in POSITIONS | MAYBE_POSITIONS - {"isobaricinhpa"} else name
+    return (_LATITUDES | _LONGITUDES).get(usual, usual)
 
 
 def match(wanted: object, names: Iterable[object]) -> str | None:

@@ -1,0 +1,102 @@
+"""Turn a text file's bytes into text, whoever saved it."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import re
+import zlib
+from pathlib import Path
+
+from xletkf.errors import warn
+
+MAX_TEXT_BYTES = 256 * 2**20
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a spreadsheet or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"PAR1": "a Parquet file",
+    b"GRIB": "a GRIB file",
+    b"BUFR": "a BUFR file",
+    b"%PDF": "a PDF file",
+}
+
+
+def read_text(path: Path, encoding: str | None) -> str:
+    """The file's text, with `\\n` line ends and without byte-order marks."""
+    raw = _read_bytes(path)
+    for start, kind in _OTHER_FORMATS.items():
+        if raw.startswith(start):
+            raise ValueError(
+                f"This is {kind}. Save it as CSV or NetCDF, or load it yourself and pass it to "
+                "observations()."
+            )
+    text = _decode(raw, encoding).rstrip("\x00\x1a")
+    if "\x00" in text:
+        raise ValueError("This is neither text nor NetCDF. If it is text, give its encoding=.")
+    text = re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+    return text.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ")
+
+
+def _read_bytes(path: Path) -> bytes:
+    too_large = ValueError(
+        f"The text is larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB. Split it by time, "
+        "or load it with pandas and pass it to observations()."
+    )
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        raise too_large
+    with path.open("rb") as file:
+        compressed = file.peek(2)[:2] == b"\x1f\x8b"
+        try:
+            raw = (gzip.GzipFile(fileobj=file) if compressed else file).read(MAX_TEXT_BYTES + 1)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise ValueError(f"The compressed file is damaged ({error}). Copy it again.") from None
+    if len(raw) > MAX_TEXT_BYTES:
+        raise too_large
+    return raw
+
+
+def _decode(raw: bytes, stated: str | None) -> str:
+    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    encoding = marked or stated or _unmarked_utf16(raw[:2000])
+    try:
+        return raw.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"encoding={stated!r} is unknown. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        if encoding:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise ValueError(
+                f"Line {line} is not valid {encoding}. Save the file again as UTF-8, or give the "
+                "right encoding=."
+            ) from None
+    return _decode_code_page(raw)
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    """Mostly-ASCII text in UTF-16 has a zero in every other byte."""
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _decode_code_page(raw: bytes) -> str:
+    """Digits, the degree sign and the micro sign are alike in all Windows code pages."""
+    text = raw.decode("cp1252", errors="replace")
+    doubtful = re.search(r"[^\x00-\x7f°µ\xa0]", text)
+    if doubtful and "\x00" not in text:
+        sample = text[max(doubtful.start() - 8, 0) : doubtful.end() + 8]
+        warn(
+            f"The file is not UTF-8 and was read as cp1252, which gives {sample!r}. Numbers are "
+            "not affected. Give encoding= to confirm or change this."
+        )
+    return text

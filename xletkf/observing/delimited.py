@@ -1,0 +1,243 @@
+"""Find the table in delimited text: its delimiter, its header and its rows."""
+
+from __future__ import annotations
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from xletkf.errors import warn
+from xletkf.observing import names
+from xletkf.observing.numerals import MISSING_WORDS, STARTS_AS_NUMBER
+from xletkf.observing.units import is_unit
+
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_SAMPLE_LINES = 1000
+_SAMPLE_CHARACTERS = 1_000_000
+_COMMENT_MARKS = "#%!"
+_RULE = re.compile(r"[-=+|:\s]*(?:--|==)[-=+|:\s]*")
+# Between blanks, `t (K)`, `"Le Mans"` and `2024-01-31 06:00` are one cell each.
+_BLANK_SEPARATED = re.compile(
+    r'"([^"]*)"(?!\S)|(\d+[-/.]\d+[-/.]\d+ +\d+:\S+(?: [AP]M\b)?(?: (?:UTC|GMT)\b)?'
+    r"|[^\s(\[]+ ?[(\[][^)\]]*[)\]]\S*|\S+)"
+)
+
+Record = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """Cells as text, indexed by line number, and what stood above them."""
+
+    cells: pd.DataFrame
+    delimiter: str
+    preamble: str
+
+
+@dataclass(frozen=True)
+class _Layout:
+    delimiter: str
+    header: list[str]
+    header_line: int
+    first_line: int
+    score: tuple[float, int]
+
+
+def split_table(text: str, delimiter: str | None) -> TextTable:
+    """The table in `text`, without titles, comments, empty rows and repeated headers."""
+    if not text.strip():
+        raise ValueError("The file is empty.")
+    if delimiter is not None and len(delimiter) != 1:
+        raise ValueError(f"delimiter must be one character (' ' for blanks), not {delimiter!r}.")
+    if hint := re.match(r'"?sep=(.)"?\W*?\n', text, re.I):  # Excel's own note of the delimiter.
+        delimiter, text = delimiter or hint[1], text[hint.end() - 1 :]
+    sample = text[:_SAMPLE_CHARACTERS].split("\n")[:_SAMPLE_LINES]
+    layouts = [_layout(sample, each) for each in ([delimiter] if delimiter else _DELIMITERS)]
+    layout = max(filter(None, layouts), key=lambda each: each.score, default=None)
+    if layout is None:
+        raise ValueError(
+            "No header row was found. The table needs a row of column names, such as "
+            "'lat,lon,value', above its numbers, parted by commas, semicolons, tabs or blanks."
+        )
+    preamble = "\n".join(sample[: layout.first_line - 1])
+    return TextTable(_cells(text, layout), layout.delimiter, preamble)
+
+
+def _records(lines: Iterator[str], delimiter: str, start: int = 1) -> Iterator[Record]:
+    """Each row's first line number and its cells."""
+    if delimiter == " ":
+        for number, line in enumerate(lines, start):
+            yield number, [quoted or bare for quoted, bare in _BLANK_SEPARATED.findall(line)]
+        return
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    number = start
+    try:
+        for cells in reader:
+            if start + reader.line_num > number + 1:
+                _check_quotes(number, cells, delimiter)
+            yield number, cells
+            number = start + reader.line_num
+    except csv.Error:
+        raise _open_quote(number) from None
+
+
+def _check_quotes(number: int, cells: list[str], delimiter: str) -> None:
+    """A cell may span lines, but one that holds whole rows has swallowed them."""
+    for cell in cells:
+        if any(line.count(delimiter) >= max(len(cells) - 1, 1) for line in cell.split("\n")[1:]):
+            raise _open_quote(number)
+
+
+def _open_quote(number: int) -> ValueError:
+    return ValueError(f"Line {number} opens a quote that is not closed. Close or remove it.")
+
+
+def _is_comment(cells: list[str]) -> bool:
+    first = cells[0].lstrip()
+    return first.startswith(tuple(_COMMENT_MARKS)) and first.lower() not in MISSING_WORDS
+
+
+def _numbers_in(cells: list[str]) -> int:
+    return sum(bool(STARTS_AS_NUMBER.match(cell)) for cell in cells)
+
+
+def _filled(cells: list[str]) -> int:
+    return sum(bool(cell.strip()) for cell in cells)
+
+
+def _layout(sample: list[str], delimiter: str) -> _Layout | None:
+    """The best reading of the first lines with this delimiter, if there is one."""
+    records: list[Record] = []
+    for number, line in enumerate(sample, 1):  # One by one: a title may hold a stray quote.
+        if len(line) < csv.field_size_limit() and not _RULE.fullmatch(line):
+            records += [
+                each for each in _records(iter([line]), delimiter, number) if _filled(each[1])
+            ]
+    found = [_layout_from(records, i, delimiter) for i in range(len(records))]
+    return max(filter(None, found), key=lambda each: each.score, default=None)
+
+
+def _layout_from(records: list[Record], at: int, delimiter: str) -> _Layout | None:
+    """The layout whose header is the given record, scored by how well the rows below fit it."""
+    line, header = records[at]
+    header = _bare_header(header, delimiter)
+    if _filled(header) < 2 or 2 * _numbers_in(header) >= _filled(header) or _all_units(header):
+        return None
+    below = (each for each in itertools.islice(records, at + 1, None) if not _is_comment(each[1]))
+    rows = list(itertools.islice(below, 20))
+    first_line = line + 1
+    if rows and _is_units_row(rows[0][1], header):
+        units = [cell.strip("[]() ") for cell in rows[0][1]]
+        pairs = itertools.zip_longest(header, units[: len(header)], fillvalue="")
+        header = [f"{name} [{unit}]" if name and unit else name for name, unit in pairs]
+        first_line = rows.pop(0)[0] + 1
+    known = sum(names.is_known(names.split_header(cell)[0]) for cell in header)
+    if not known and (_numbers_in(header) or not rows or not _numbers_in(rows[0][1])):
+        return None
+    fitting = [len(row) >= len(header) and not _filled(row[len(header) :]) for _, row in rows]
+    # Data that stands above a header would be lost; a later header is only a repeat.
+    skipped = sum(_looks_like_data(row, header) for _, row in records[max(at - 20, 0) : at])
+    starts_well = not rows or _numbers_in(rows[0][1]) > 0
+    fit = sum(fitting) / len(rows) if rows else 0.5
+    score = fit + min(known, 2) + starts_well - 5 * skipped - 0.5 * (delimiter == " ")
+    return _Layout(delimiter, header, line, first_line, (score, _filled(header)))
+
+
+def _looks_like_data(cells: list[str], header: list[str]) -> bool:
+    full = len(cells) >= len(header) and 2 * _numbers_in(cells) >= max(_filled(header), 3)
+    return full and not _is_comment(cells)
+
+
+def _bare_header(cells: list[str], delimiter: str) -> list[str]:
+    """A header without the comment mark that NumPy puts before it, or empty cells after it."""
+    header = [cell.strip() for cell in cells]
+    header[0] = header[0].lstrip(_COMMENT_MARKS + " ")
+    if delimiter == " " and not header[0]:
+        del header[0]
+    while header and not header[-1]:
+        header.pop()
+    return header
+
+
+def _all_units(cells: list[str]) -> bool:
+    return all(is_unit(cell.strip("[]() ")) or cell == "UTC" for cell in cells if cell)
+
+
+def _is_units_row(cells: list[str], header: list[str]) -> bool:
+    texts = [cell.strip() for cell in cells if cell.strip() not in ("", "1", "-")]
+    if _numbers_in(texts) or len(cells) < len(header) - 1:
+        return False
+    if any(names.is_known(cell) and not is_unit(cell) for cell in texts):
+        return False
+    return any(is_unit(cell.strip("[]() ")) for cell in texts)
+
+
+def _cells(text: str, layout: _Layout) -> pd.DataFrame:
+    width = len(layout.header)
+    flat: list[str] = []
+    lines: list[int] = []
+    short: list[int] = []
+    for number, cells in _body(text, layout):
+        if len(cells) != width:
+            _check_width(number, cells, layout)
+            short += [number] * (len(cells) < width)
+            cells = (cells + [""] * width)[:width]
+        flat += map(str.strip, cells)
+        lines.append(number)
+    if short:
+        warn(
+            f"{len(short)} rows have fewer than the header's {width} cells (the first on line "
+            f"{short[0]}). Their last columns were taken as empty: check that none is cut off."
+        )
+    grid = np.array(flat, dtype=object).reshape(len(lines), width)
+    return pd.DataFrame(grid, pd.Index(lines, name="line"), layout.header, dtype=object)
+
+
+def _body(text: str, layout: _Layout) -> Iterator[Record]:
+    """The rows below the header that hold data."""
+    lines = itertools.islice(io.StringIO(text), layout.header_line - 1, None)
+    heading = [next(lines) for _ in range(layout.first_line - layout.header_line)]
+    repeats = set(heading)
+    # Only a comment with no delimiter in its place is one for sure: `#12,...` may be a station.
+    kept = ("\n" if line in repeats or _is_remark(line, layout) else line for line in lines)
+    notes: list[Record] = []
+    for number, cells in _records(kept, layout.delimiter, layout.first_line):
+        if len(cells) > 1 and cells[0] and cells[1] and not notes:
+            yield number, cells
+        elif _filled(cells) == 1 and cells[0].strip() and not _numbers_in(cells):
+            notes.append((number, cells))
+        elif _filled(cells):
+            yield from notes
+            notes = []
+            yield number, cells
+    if notes:
+        warn(f"The text below the table, from line {notes[0][0]} on, was left out.")
+
+
+def _is_remark(line: str, layout: _Layout) -> bool:
+    line = line.lstrip()
+    if line[:1] in ("-", "=", "+", "|"):
+        return bool(_RULE.fullmatch(line))
+    if not line or line[0] not in _COMMENT_MARKS or line.startswith("#N/A"):
+        return False
+    labelled = names.fold(layout.header[0]) in names.LABELS and line[1:2].isalnum()
+    return not (labelled and line.count(layout.delimiter) >= len(layout.header) - 1)
+
+
+def _check_width(number: int, cells: list[str], layout: _Layout) -> None:
+    width = len(layout.header)
+    if _filled(cells[width:]) or layout.delimiter == " ":
+        remedy = {
+            " ": "Between blanks, write NaN for an empty cell and quote text that has blanks.",
+            ",": "Quote the cells that hold a comma, decimal commas too.",
+        }.get(layout.delimiter, "Name every column, and quote the cells that hold the delimiter.")
+        raise ValueError(
+            f"Line {number} has {len(cells)} cells, but the header on line {layout.header_line} "
+            f"has {width}. {remedy}"
+        )
