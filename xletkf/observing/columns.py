@@ -4,18 +4,15 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from xletkf.observing import names, numerals, times
 from xletkf.observing.missing import MissingSpec, codes_for
-
-_DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 
 
 @dataclass(frozen=True)
@@ -152,76 +149,3 @@ class Columns:
         if isinstance(cells.dtype, pd.DatetimeTZDtype):
             cells = cells.dt.tz_convert("UTC").dt.tz_localize(None)
         return cells.to_numpy()
-
-    def time(self, values: Collection[str]) -> tuple[xr.Variable | None, set[str]]:
-        """The time of each row, if the table has any, and the columns that it was made from."""
-        known = [name for name in self.cells if name not in values]
-        column, date = names.find_role("time", known), names.match("date", known)
-        parts = {part: found for part in _DATE_PARTS if (found := names.match(part, known))}
-        clock = column if column != date else parts.get("hour")
-        if date and clock and self._is_clock(clock):
-            return self._joined(self._dates(date), clock), {date, clock}
-        if parts.keys() >= {"year", "month", "day"} and (not column or self._is_clock(column)):
-            days = self._dates_from_parts(parts)
-            if column:
-                return self._joined(days, column), {column}
-            return self._parsed(days.rename("time"), ""), set()
-        if column is None:
-            dated = [name for name in known if self.cells[name].dtype.kind == "M"]
-            column = dated[0] if len(dated) == 1 else None
-        return (None, set()) if column is None else (self._single_time(column), {column})
-
-    def _strings(self, name: str) -> pd.Series:
-        if name in self.filled:
-            return self.filled[name]
-        cells = self.cells[name].dropna()
-        whole = cells.dtype.kind == "f" and (cells % 1 == 0).all()
-        return (cells.astype(int) if whole else cells).astype(str).astype(object)
-
-    def _is_clock(self, name: str) -> bool:
-        pattern = r"\d{1,6}Z?|\d{1,2}:\d\d.*"
-        return bool(self._strings(name).drop_duplicates().str.fullmatch(pattern).all())
-
-    def _dates(self, name: str) -> pd.Series:
-        return self._strings(name).str.replace(r"[T ]00:00(:00)?$", "", regex=True)
-
-    def _dates_from_parts(self, parts: dict[str, str]) -> pd.Series:
-        text = {part: self._strings(name).str.zfill(2) for part, name in parts.items()}
-        dates = text["year"] + "-" + text["month"] + "-" + text["day"]
-        for part, separator in (("hour", " "), ("minute", ":"), ("second", ":")):
-            if part not in text:
-                break
-            dates = dates + separator + text[part]
-        return dates.dropna()
-
-    def _joined(self, dates: pd.Series, clock: str) -> xr.Variable:
-        clocks = self._strings(clock)
-        if clocks.str.isdigit().all() and len(clocks):  # 6 is an hour, but 30 beside 600 is 00:30.
-            width = clocks.str.len().max()
-            clocks = clocks.str.zfill(width + width % 2)
-            if width <= 2 and (minute := names.match("minute", self.cells)):
-                clocks = clocks + ":" + self._strings(minute).str.zfill(2)
-        return self._parsed((dates + " " + clocks).dropna().rename("time"), self.units[clock])
-
-    def _parsed(self, cells: pd.Series, declared: str) -> xr.Variable:
-        if zone := names.find_role("timezone", self.text):
-            zones = self.filled[zone].reindex(cells.index)
-            cells = cells.where(zones.isna(), cells + " " + zones).rename(cells.name)
-        parsed = times.to_times(cells.astype(object), self.style.dates, declared)
-        return xr.Variable("obs", parsed.reindex(next(iter(self.cells.values())).index).to_numpy())
-
-    def _single_time(self, name: str) -> xr.Variable:
-        declared = self.units[name]
-        if name in self.filled and len(cells := self.filled[name]):
-            sample = cells.iloc[:: max(len(cells) // 200, 1)]
-            counted = sample.str.fullmatch(r"[-+]?[\d ]*([.,]\d*|(,\d{3})+\.\d*)?([eEdD][-+]?\d+)?")
-            dated = not declared.count("since") and times.are_compact_dates(cells)
-            if self.style.dates.time_format or dated or counted.mean() < 0.5:
-                return self._parsed(cells, declared)
-        elif name not in self.numeric:
-            moments = self.cells[name]
-            if pd.api.types.infer_dtype(moments, skipna=True) in ("datetime", "date"):
-                return xr.Variable("obs", pd.to_datetime(moments, utc=True).dt.tz_localize(None))
-            return xr.Variable("obs", self.best_effort(name))
-        counts = xr.Variable("obs", self.numbers(name), {"units": declared} if declared else {})
-        return xr.decode_cf(xr.Dataset({"time": counts}), decode_timedelta=False)["time"].variable

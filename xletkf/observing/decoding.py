@@ -20,6 +20,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_STRAY = re.compile(r"[\udc80-\udcff]")
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a spreadsheet or a zip archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
@@ -41,7 +42,11 @@ def read_text(path: Path, encoding: str | None) -> str:
             )
     text = _decode(raw, encoding).rstrip("\x00\x1a")
     if "\x00" in text:
-        raise ValueError("This is neither text nor NetCDF. If it is text, give its encoding=.")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise ValueError(
+            f"This is neither NetCDF nor plain text: line {line} has a NUL byte. If it is text, "
+            "remove that, or give its encoding=."
+        )
     text = re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
     return text.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ")
 
@@ -91,12 +96,18 @@ def _unmarked_utf16(head: bytes) -> str | None:
 
 def _decode_code_page(raw: bytes) -> str:
     """Digits, the degree sign and the micro sign are alike in all Windows code pages."""
-    text = raw.decode("cp1252", errors="replace")
-    doubtful = re.search(r"[^\x00-\x7f°µ\xa0]", text)
+    as_utf8 = raw.decode("utf-8", errors="surrogateescape")
+    strays = len(_STRAY.findall(as_utf8))
+    if len(re.findall(r"[^\x00-\x7f]", as_utf8)) > 2 * strays:  # UTF-8, with a few foreign bytes.
+        text = _STRAY.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), as_utf8)
+        doubtful = _STRAY.search(as_utf8)
+    else:
+        text = raw.decode("cp1252", errors="replace")
+        doubtful = re.search(r"[^\x00-\x7f°µ\xa0]", text)
     if doubtful and "\x00" not in text:
         sample = text[max(doubtful.start() - 8, 0) : doubtful.end() + 8]
         warn(
-            f"The file is not UTF-8 and was read as cp1252, which gives {sample!r}. Numbers are "
-            "not affected. Give encoding= to confirm or change this."
+            f"Text that is not UTF-8 was read as cp1252, which gives {sample!r}. Numbers are not "
+            "affected. Give encoding= to confirm or change this."
         )
     return text

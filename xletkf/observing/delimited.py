@@ -14,13 +14,15 @@ import pandas as pd
 
 from xletkf.errors import warn
 from xletkf.observing import names
-from xletkf.observing.numerals import MISSING_WORDS, STARTS_AS_NUMBER
+from xletkf.observing.numerals import STARTS_AS_NUMBER
 from xletkf.observing.units import is_unit
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE_LINES = 1000
 _SAMPLE_CHARACTERS = 1_000_000
 _COMMENT_MARKS = "#%!"
+# A spreadsheet's errors begin with the same mark, but they are cells.
+_COMMENT = re.compile(r"\s*(?!#(?:N/A|NV|DIV/0!|[A-Z]{3,5}[!?]|#{3,}[,;\t]))[#%!]")
 _RULE = re.compile(r"[-=+|:\s]*(?:--|==)[-=+|:\s]*")
 # Between blanks, `t (K)`, `"Le Mans"` and `2024-01-31 06:00` are one cell each.
 _BLANK_SEPARATED = re.compile(
@@ -99,8 +101,7 @@ def _open_quote(number: int) -> ValueError:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    first = cells[0].lstrip()
-    return first.startswith(tuple(_COMMENT_MARKS)) and first.lower() not in MISSING_WORDS
+    return bool(_COMMENT.match(cells[0]))
 
 
 def _numbers_in(cells: list[str]) -> int:
@@ -133,7 +134,7 @@ def _layout_from(records: list[Record], at: int, delimiter: str) -> _Layout | No
     rows = list(itertools.islice(below, 20))
     first_line = line + 1
     if rows and _is_units_row(rows[0][1], header):
-        units = [cell.strip("[]() ") for cell in rows[0][1]]
+        units = [cell.strip("[]() ").strip("-") for cell in rows[0][1]]
         pairs = itertools.zip_longest(header, units[: len(header)], fillvalue="")
         header = [f"{name} [{unit}]" if name and unit else name for name, unit in pairs]
         first_line = rows.pop(0)[0] + 1
@@ -173,6 +174,8 @@ def _is_units_row(cells: list[str], header: list[str]) -> bool:
     texts = [cell.strip() for cell in cells if cell.strip() not in ("", "1", "-")]
     if _numbers_in(texts) or len(cells) < len(header) - 1:
         return False
+    if not texts:
+        return not _numbers_in(cells)
     if any(names.is_known(cell) and not is_unit(cell) for cell in texts):
         return False
     return any(is_unit(cell.strip("[]() ")) for cell in texts)
@@ -201,11 +204,7 @@ def _cells(text: str, layout: _Layout) -> pd.DataFrame:
 
 def _body(text: str, layout: _Layout) -> Iterator[Record]:
     """The rows below the header that hold data."""
-    lines = itertools.islice(io.StringIO(text), layout.header_line - 1, None)
-    heading = [next(lines) for _ in range(layout.first_line - layout.header_line)]
-    repeats = set(heading)
-    # Only a comment with no delimiter in its place is one for sure: `#12,...` may be a station.
-    kept = ("\n" if line in repeats or _is_remark(line, layout) else line for line in lines)
+    kept = _without_remarks(text, layout)
     notes: list[Record] = []
     for number, cells in _records(kept, layout.delimiter, layout.first_line):
         if len(cells) > 1 and cells[0] and cells[1] and not notes:
@@ -220,14 +219,30 @@ def _body(text: str, layout: _Layout) -> Iterator[Record]:
         warn(f"The text below the table, from line {notes[0][0]} on, was left out.")
 
 
-def _is_remark(line: str, layout: _Layout) -> bool:
-    line = line.lstrip()
-    if line[:1] in ("-", "=", "+", "|"):
-        return bool(_RULE.fullmatch(line))
-    if not line or line[0] not in _COMMENT_MARKS or line.startswith("#N/A"):
-        return False
-    labelled = names.fold(layout.header[0]) in names.LABELS and line[1:2].isalnum()
-    return not (labelled and line.count(layout.delimiter) >= len(layout.header) - 1)
+def _without_remarks(text: str, layout: _Layout) -> Iterator[str]:
+    """The lines below the header, with comments, rules and repeats of the header left blank."""
+    lines = itertools.islice(io.StringIO(text), layout.header_line - 1, None)
+    heading = {next(lines) for _ in range(layout.first_line - layout.header_line)}
+    width = len(layout.header)
+    doubtful = []
+    for number, line in enumerate(lines, layout.first_line):
+        if line[0].isdigit():
+            yield line
+        elif line in heading or _RULE.fullmatch(line):
+            yield "\n"
+        elif comment := _COMMENT.match(line):
+            # `#12,...` could as well be the row of a station with that name.
+            cells = line.split(layout.delimiter.strip() or None)
+            if line[comment.end() :][:1].isalnum() and len(cells) == width and _numbers_in(cells):
+                doubtful.append(number)
+            yield "\n"
+        else:
+            yield line
+    if doubtful:
+        warn(
+            f"{len(doubtful)} rows begin with a comment mark and were left out (the first on line "
+            f"{doubtful[0]}). If the mark is part of a name, put that name in quotes."
+        )
 
 
 def _check_width(number: int, cells: list[str], layout: _Layout) -> None:

@@ -35,6 +35,9 @@ ROLES = {
     "error_std": ("error_std", "error_sd", "error_stddev"),
 }
 
+# East Asian keyboards type ASCII in a second, wide form.
+FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+
 _BRACKETED = re.compile(r"(.*?\S)[\s_]*(?:\[([^\[\]]*)\]|\(([^()]*)\))", re.S)
 _UNBRACKETED = re.compile(r"(.*?\S)(?:, ?| / | in | (?=°|deg))(.+)")
 _NAMED_UNITS = re.compile(
@@ -52,10 +55,11 @@ def fold(name: object) -> str:
 
 def split_header(header: str) -> tuple[str, str]:
     """The name and the units in a header such as `t (K)`, `t [K]` or `t[unit="K"]`."""
-    match = _BRACKETED.fullmatch(header.strip())
+    header = header.translate(FULL_WIDTH).strip()
+    match = _BRACKETED.fullmatch(header)
     if match is None:
-        loose = _UNBRACKETED.fullmatch(header.strip())
-        return (loose[1], loose[2]) if loose and is_unit(loose[2]) else (header.strip(), "")
+        loose = _UNBRACKETED.fullmatch(header)
+        return (loose[1], loose[2]) if loose and is_unit(loose[2]) else (header, "")
     units = match[2] or match[3] or ""
     declaration = _DECLARATION.fullmatch(units)
     return match[1], (declaration[1] if declaration else units).strip()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,11 +66,34 @@ def require_whole(path: Path) -> None:
             return
     with netCDF4.Dataset(path) as file:
         needed = sum(int(each.size) * each.dtype.itemsize for each in file.variables.values())
+        needed += _least_header_size(file)
     if path.stat().st_size < needed:
         raise ValueError(
-            f"{path} is cut short: it has {path.stat().st_size:,} bytes, but its variables need "
+            f"{path} is cut short: it has {path.stat().st_size:,} bytes, but it needs at least "
             f"{needed:,}. Copy it again, or wait until it is written."
         )
+
+
+def _least_header_size(file: Any) -> int:
+    """The bytes that the classic format spends on names, shapes and attributes."""
+
+    def padded(size: int) -> int:
+        return size + -size % 4
+
+    def attributes(owner: Any) -> int:
+        return sum(
+            12
+            + padded(len(name))
+            + padded(len(value) if isinstance(value, str | bytes) else value.nbytes)
+            for name, value in owner.__dict__.items()
+        )
+
+    dimensions = sum(8 + padded(len(name)) for name in file.dimensions)
+    variables = sum(
+        28 + padded(len(name)) + 4 * each.ndim + attributes(each)
+        for name, each in file.variables.items()
+    )
+    return 32 + dimensions + attributes(file) + variables
 
 
 def _position_names(data: xr.Dataset) -> dict[str, str]:

@@ -8,6 +8,8 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 
+from xletkf.observing.names import FULL_WIDTH
+
 MISSING_WORDS = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "none", "missing", "#n/a"}
     | {"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", ".", "?", "\\n"}
@@ -21,7 +23,7 @@ _FORMS = {
     ),
     ",": re.compile(rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[. ']\d{{3}})+)(?:,\d*)?|,\d+){_EXPONENT}"),
 }
-_PLAIN = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\u202f\u2009\u2019", "--  '")
+_PLAIN = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\u202f\u2009\u2019", "--  '") | FULL_WIDTH
 _UNGROUP = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 _PART = r"(\d+(?:[.,]\d+)?)"
 _ANGLE = re.compile(
@@ -49,7 +51,7 @@ def looks_numeric(cells: pd.Series) -> bool:
 
 def decimal_marks(cells: pd.Series) -> dict[str, object]:
     """Each mark that some cell can only be read with, and the first such cell's label."""
-    joined = "".join(cells.to_numpy())
+    joined = "".join(cells.to_numpy()).translate(FULL_WIDTH)
     possible = {mark for mark in ".," if mark in joined}
     marks: dict[str, object] = {}
     for label, cell in cells.items():

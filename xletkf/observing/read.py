@@ -103,7 +103,9 @@ def read_observations(
         rows = to_rows(to_fields(data, columns, request, named=named))
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
-    return _settle_duplicates(rows if named else _with_plain_names(rows), duplicates, source)
+    if not rows["value"].notnull().any():
+        warn(f"{source} holds no observed value.")
+    return _settle_duplicates(_with_plain_names(rows), _row_numbers(data), duplicates, source)
 
 
 def _existing(path: str | os.PathLike[str]) -> Path:
@@ -162,9 +164,17 @@ def _with_plain_names(rows: xr.Dataset) -> xr.Dataset:
     return rows.rename({old: new for old, new in plain.items() if taken.count(new) == 1})
 
 
-def _settle_duplicates(rows: xr.Dataset, policy: str, source: Path) -> xr.Dataset:
-    # A table's own row numbers, as pandas and R write them, do not make two rows differ.
-    table = pd.DataFrame({n: each.values for n, each in rows.variables.items() if n != "index"})
+def _row_numbers(data: xr.Dataset) -> set[str]:
+    """The coordinates that only count a list's rows, and so do not make two of them differ."""
+    located = any(names.fold(name) in names.POSITIONS for name in data.variables)
+    bare = {str(dim) for dim in data.dims if dim not in data.variables}
+    return {"index"} | (bare - names.POSITIONS if located and len(data.dims) == 1 else set())
+
+
+def _settle_duplicates(
+    rows: xr.Dataset, ignored: set[str], policy: str, source: Path
+) -> xr.Dataset:
+    table = pd.DataFrame({n: each.values for n, each in rows.variables.items() if n not in ignored})
     repeated = table.duplicated().to_numpy()
     count = int(repeated.sum())
     if count and policy == "warn":

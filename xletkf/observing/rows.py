@@ -73,8 +73,10 @@ def _flatten(field: Field, mask: np.ndarray) -> xr.Dataset:
     present = ~np.isnan(value)
     _check_errors(field, error, present, coords)
     variance = np.where(present, error**2 if field.error_kind == "error_std" else error, np.nan)
-    units = {"units": str(source.attrs["units"])} if source.attrs.get("units") else {}
-    return xr.Dataset({"value": ("obs", value, units), "error_variance": ("obs", variance)}, coords)
+    attrs = {"units": str(source.attrs["units"])} if source.attrs.get("units") else {}
+    if source.name != "value":
+        attrs["long_name"] = str(source.name)
+    return xr.Dataset({"value": ("obs", value, attrs), "error_variance": ("obs", variance)}, coords)
 
 
 def _described(coord: xr.DataArray) -> dict[str, Any]:

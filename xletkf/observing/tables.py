@@ -13,6 +13,7 @@ from xletkf.observing import names
 from xletkf.observing.columns import Columns, Style, name_columns
 from xletkf.observing.fields import Request, candidates, only_candidate, to_fields
 from xletkf.observing.rows import to_rows
+from xletkf.observing.time_columns import find_time
 
 
 def from_table(table: pd.DataFrame, request: Request) -> xr.Dataset:
@@ -38,7 +39,7 @@ def to_dataset(
     values = request.value_columns(known) or [
         only_candidate(candidates(columns.numeric, errors), known)
     ]
-    time, consumed = columns.time(values)
+    time, consumed = find_time(columns, values)
     data = {} if time is None else {"time": time}
     for name in known:
         if name in consumed:
