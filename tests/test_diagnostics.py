@@ -131,3 +131,84 @@ def test_rows_without_a_label_are_reported():
 def test_a_report_that_cannot_be_judged_is_refused(change, by, message):
     with pytest.raises(ValueError, match=message):
         diagnostics.desroziers(change(kalman_report(count=3)), by)
+
+
+def dimension_by_covariance(values, distances, radius):
+    """From the eigenvalues of each window's covariance, for values[member, point]."""
+    usable = np.isfinite(values).all(axis=0)
+    result = np.full(len(distances), np.nan)
+    for point in np.flatnonzero(usable):
+        covariance = np.atleast_2d(np.cov(values[:, usable & (distances[point] <= radius)].T))
+        variances = np.linalg.eigvalsh(covariance).clip(0)
+        result[point] = np.sqrt(variances).sum() ** 2 / variances.sum()
+    return result
+
+
+def around(positions, period):
+    apart = abs(positions[:, None] - positions)
+    return np.minimum(apart, period - apart)
+
+
+@given(st.integers(2, 8), st.integers(1, 12), st.integers(0, 8))
+def test_ensemble_dimension_on_a_ring(members, sites, radius):
+    ensemble = random_field(member=members, site=sites)
+    expected = dimension_by_covariance(ensemble.values, around(np.arange(sites), sites), radius)
+    np.testing.assert_allclose(diagnostics.ensemble_dimension(ensemble, radius), expected, 1e-6)
+
+
+def test_ensemble_dimension_in_a_masked_channel_lazily(monkeypatch):
+    monkeypatch.setattr("xletkf.diagnostics.dimension._VALUES_PER_BLOCK", 500)
+    ensemble = random_field(time=2, member=6, y=4, x=7).assign_coords(y=[-3, 0, 1, 2.5])
+    ensemble[1, 2, 1, 3] = np.nan
+    y, x = (each.values.ravel() for each in xr.broadcast(ensemble.y, ensemble.x))
+    distances = np.hypot(around(x, 7), y[:, None] - y)
+    channel = xl.Cartesian(("x", "y"), period={"x": 7})
+    with dask.config.set(scheduler=forbid_computing):
+        found = diagnostics.ensemble_dimension(ensemble.chunk(1), 2, geometry=channel)
+    expected = [
+        dimension_by_covariance(now.reshape(6, -1), distances, 2) for now in ensemble.values
+    ]
+    np.testing.assert_allclose(found.values.reshape(2, -1), expected, 1e-6)
+
+
+@pytest.mark.parametrize("radius", [0, 4000, 30_000])
+def test_ensemble_dimension_on_scattered_points_of_the_sphere(radius):
+    lat, lon = np.random.default_rng(0).uniform([-90, -180], [90, 360], (60, 2)).T
+    ensemble = random_field(member=5, cell=60).assign_coords(lat=("cell", lat), lon=("cell", lon))
+    phi, lam = np.radians(lat), np.radians(lon)
+    haversine = np.sin((phi[:, None] - phi) / 2) ** 2
+    haversine += np.outer(np.cos(phi), np.cos(phi)) * np.sin((lam[:, None] - lam) / 2) ** 2
+    distances = 2 * 6371 * np.arcsin(np.sqrt(haversine))
+    expected = dimension_by_covariance(ensemble.values, distances, radius)
+    np.testing.assert_allclose(diagnostics.ensemble_dimension(ensemble, radius), expected, 1e-6)
+
+
+def test_ensemble_dimension_of_equal_orthogonal_patterns_is_their_number():
+    ensemble = xr.DataArray(np.eye(5), dims=("member", "site"))
+    np.testing.assert_allclose(diagnostics.ensemble_dimension(ensemble, 2), 4)
+    assert (diagnostics.ensemble_dimension(0 * ensemble, 2) == 0).all()
+    with pytest.raises(ValueError, match="geometry="):
+        diagnostics.ensemble_dimension(ensemble.rename(site="x"), 2)
+
+
+def test_a_real_analysis_reveals_an_observation_error_that_was_stated_wrongly():
+    ensemble, truth = 2 * random_field(0, member=200, site=5000), 2 * random_field(1, site=5000)
+    measured = truth + random_field(2, site=5000)
+    variance = 0.1
+    for _ in range(3):
+        obs = xl.observations(measured, error_variance=variance)
+        _, report = xl.analyze(ensemble, obs, xl.LETKF(xl.Window(0)), return_report=True)
+        found = diagnostics.desroziers(report)
+        # With a background variance of 4 and innovations of variance 5:
+        assert found.error_variance == pytest.approx(5 * variance / (variance + 4), rel=0.06)
+        variance = float(found.error_variance)
+
+
+def test_a_healthy_run_is_consistent():
+    run = xl.experiments.spatial().run(keep=["observations"])
+    assert diagnostics.innovation_consistency(run, "time").ratio[500:].mean() == pytest.approx(
+        1, abs=0.1
+    )
+    by_cycle = diagnostics.innovation_consistency(run, "time").ratio
+    np.testing.assert_allclose(by_cycle, run.innovation_ratio)
+    assert diagnostics.desroziers(run).error_variance == pytest.approx(0.05, rel=0.1)

@@ -178,3 +178,18 @@ def test_scores_are_lazy(score):
         lazy = score(data.chunk(member=2, time=2, site=3))
     assert lazy.chunks
     xr.testing.assert_allclose(lazy.compute(), score(data))
+
+
+def test_stations_in_another_order_are_refused():
+    estimate = xr.DataArray([1, 2], {"lat": ("station", [50, 60])}, "station")
+    assert estimate.letkf.rmse(estimate) == 0
+    with pytest.raises(ValueError, match="'lat' differs"):
+        estimate.letkf.rmse(estimate[::-1])
+
+
+@given(st.integers(1, 9), st.integers(0, 12))
+def test_rolling_holds_each_site_within_the_radius_once(sites, radius):
+    windows = xr.DataArray(np.arange(sites), dims="site").letkf.rolling(radius)
+    for site, window in enumerate(windows.transpose("site", "window").values):
+        near = [i for i in range(sites) if min(abs(i - site), sites - abs(i - site)) <= radius]
+        assert sorted(window) == near

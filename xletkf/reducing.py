@@ -35,7 +35,10 @@ def as_field(name: str, value: object) -> xr.DataArray:
 
 def member_dim_if_any(data: xr.DataArray, member_dim: str | None = None) -> str | None:
     """The ensemble dimension, or None for a single estimate."""
-    marked = any(data[dim].attrs.get("standard_name") == "realization" for dim in data.dims)
+    marked = any(
+        coordinate.ndim == 1 and coordinate.attrs.get("standard_name") == "realization"
+        for coordinate in data.coords.values()
+    )
     if member_dim is None and "member" not in data.dims and not marked:
         return None
     return find_member_dim(data, member_dim)
@@ -108,7 +111,20 @@ def matching_truth(estimate: xr.DataArray, truth: object, member: str | None) ->
                 f"Select the same one: truth.sel({dim}=estimate.{dim})."
             )
     require_same_labels(estimate, field, "the estimate and the truth")
+    _require_same_positions(estimate, field)
     return field
+
+
+def _require_same_positions(estimate: xr.DataArray, truth: xr.DataArray) -> None:
+    """Stations and curvilinear grids are labelled by coordinates that xarray does not compare."""
+    for name in set(estimate.coords) & set(truth.coords) - set(estimate.dims):
+        ours, theirs = estimate.coords.variables[name], truth.coords.variables[name]
+        comparable = ours.ndim and theirs.ndim and ours.chunks is None and theirs.chunks is None
+        if comparable and not ours.broadcast_equals(theirs):
+            raise ValueError(
+                f"The coordinate {name!r} differs between the estimate and the truth. "
+                "Put both on the same points, or drop it if it does not matter."
+            )
 
 
 def checked_weights(data: xr.DataArray, weights: object) -> xr.DataArray:
