@@ -322,5 +322,5 @@ def test_upper_air_stations(reference):
 def test_dart_table(reference):
     path = reference / "dart" / "observations.csv"
     obs = xl.read_observations(path)
-    for name, column in pd.read_csv(path, float_precision="round_trip").items():
-        np.testing.assert_array_equal(obs[name], column)
+    for name, column in pd.read_csv(path, dtype=str).items():
+        np.testing.assert_array_equal(obs[name], [float(cell) for cell in column])

@@ -17,6 +17,7 @@ POSITIONS = LATITUDES | LONGITUDES | {"x", "y", "site", "location", "position", 
 # These say where, unless a table has nothing else that could be its value.
 MAYBE_POSITIONS = frozenset(
     {"z", "depth", "height", "altitude", "elevation", "pressure", "plev", "isobaricinhpa"}
+    | {"bottom_top", "south_north", "west_east"}
 )
 IDENTIFIERS = frozenset(
     {"id", "station", "station_id", "station_name", "stid", "stn", "wmo", "wmo_id", "name"}
