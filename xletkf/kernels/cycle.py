@@ -1,0 +1,129 @@
+"""The compiled forecast-analysis loop, and the pieces that the Python loop shares with it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xletkf.kernels.innovations import Stencil, interpolate, scale_batch
+from xletkf.kernels.jit import entry
+from xletkf.kernels.layout import Batch, Candidates, Ensemble, Observed, Scratch, Tiles
+from xletkf.kernels.ode import System, integrate
+from xletkf.kernels.update import update_tiles
+
+
+class Forecaster(NamedTuple):
+    """A system whose state and parameters are columns of the ensemble."""
+
+    system: System
+    state_columns: np.ndarray
+    parameter_columns: np.ndarray  # -1 where the system holds a constant
+
+
+class Stops(NamedTuple):
+    """The times at which the model stops. Each cycle has one or more, and ends at its last."""
+
+    first_stop: np.ndarray  # [cycle + 1]
+    first_obs: np.ndarray  # [stop + 1]
+    start: np.ndarray  # [stop], in model time
+    span: np.ndarray  # [stop], in model time
+    key: np.ndarray  # [cycle], seeds the cycle's noise
+
+
+class History(NamedTuple):
+    """What a run records."""
+
+    mean: np.ndarray  # [cycle, column]
+    spread: np.ndarray  # [cycle, column]
+    scores: np.ndarray  # [cycle, SCORE_SIZE]
+    ensembles: np.ndarray  # [cycle, member, column], or empty
+    masked: np.ndarray  # [column], whether it was missing from the start
+    last_values: np.ndarray  # [member, column], the last ensemble that was finite
+    last_adaptive: np.ndarray  # [column]
+
+
+@entry
+def forecast(values: np.ndarray, forecaster: Forecaster, start: float, span: float) -> None:
+    """Advance the ensemble in place."""
+    system, state_columns, parameter_columns = forecaster
+    for i in range(values.shape[0]):
+        for j, source in enumerate(state_columns):
+            system.state[i, j] = values[i, source]
+        for j, source in enumerate(parameter_columns):
+            if source >= 0:
+                system.parameters[i, j] = values[i, source]
+    integrate(system, start, span)
+    for i in range(values.shape[0]):
+        for j, target in enumerate(state_columns):
+            values[i, target] = system.state[i, j]
+
+
+@entry
+def record(ensemble: Ensemble, history: History, cycle: int) -> bool:
+    """Store the cycle's mean and spread, and tell whether the ensemble is still finite."""
+    values, mean, spread = ensemble.values, history.mean[cycle], history.spread[cycle]
+    members, size = values.shape
+    for j in range(size):
+        mean[j] = spread[j] = 0.0
+    for i in range(members):
+        for j in range(size):
+            mean[j] += values[i, j]
+    for j in range(size):
+        mean[j] /= members
+    for i in range(members):
+        for j in range(size):
+            spread[j] += (values[i, j] - mean[j]) * (values[i, j] - mean[j])
+    for j in range(size):
+        spread[j] = math.sqrt(spread[j] / (members - 1))
+    for j in range(size):
+        if not (math.isfinite(spread[j]) or history.masked[j]):
+            return False
+    for j in range(size):
+        history.last_adaptive[j] = ensemble.adaptive[j]
+    for i in range(members):
+        for j in range(size):
+            history.last_values[i, j] = values[i, j]
+    if len(history.ensembles):
+        for i in range(members):
+            for j in range(size):
+                history.ensembles[cycle, i, j] = values[i, j]
+    return True
+
+
+@entry
+def run_cycles(
+    ensemble: Ensemble,
+    forecaster: Forecaster,
+    stops: Stops,
+    observed: Observed,
+    stencil: Stencil,
+    outlier_threshold: float,
+    tiles: Tiles,
+    batch: Batch,
+    candidates: Candidates,
+    scratch: Scratch,
+    history: History,
+    first: int,
+    last: int,
+) -> int:
+    """Run cycles `first` to `last`, and return the first that failed, or `last`."""
+    values, members = ensemble.values, ensemble.values.shape[0]
+    for cycle in range(first, last):
+        begin = end = stops.first_obs[stops.first_stop[cycle]]
+        for stop in range(stops.first_stop[cycle], stops.first_stop[cycle + 1]):
+            forecast(values, forecaster, stops.start[stop], stops.span[stop])
+            interpolate(
+                values, stencil, end, stops.first_obs[stop + 1], batch.anomalies[end - begin :]
+            )
+            end = stops.first_obs[stop + 1]
+        scores = history.scores[cycle]
+        if scale_batch(observed, begin, end, members, outlier_threshold, batch, scores):
+            count, key, everything = end - begin, stops.key[cycle], len(tiles.group)
+            update_tiles(
+                ensemble, tiles, np.intp(0), everything, batch, count, candidates, scratch, key
+            )
+        if not record(ensemble, history, cycle):
+            return cycle
+    return last

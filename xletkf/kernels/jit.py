@@ -1,0 +1,75 @@
+"""How kernels are compiled and cached."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+Kernel = Callable[..., Any]
+
+# Numba checks only a function's own file before it reuses a cached build, but a kernel holds
+# code from its sibling files too. So the cache is named after all of them.
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:10]
+
+# Fusing a multiply with an add is the only liberty taken: NaN and infinity keep their meaning.
+_ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+# Kernels never allocate, so they need no reference counts.
+_OPTIONS: dict[str, Any] = {**_ARITHMETIC, "_nrt": False, "no_cfunc_wrapper": True}
+_INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+
+
+def _cached(decorator: Callable[..., Any], function: Kernel, **options: Any) -> Any:
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return decorator(cache=True, **options)(function)
+    except RuntimeError:  # neither the package's folder nor the user's cache is writable
+        return decorator(**options)(function)
+
+
+def entry(function: Kernel) -> Kernel:
+    """Compile a kernel that Python calls. It is cached on disk and releases the GIL."""
+    return _cached(numba.njit, function, nogil=True, **_OPTIONS)
+
+
+def inner(function: Kernel) -> Kernel:
+    """Compile a kernel that only other kernels call."""
+    return numba.njit(**_INNER)(function)
+
+
+def inline(function: Kernel) -> Kernel:
+    """Compile a small kernel into each of its callers."""
+    return numba.njit(forceinline=True, **_INNER)(function)
+
+
+def callback(function: Kernel, signature: Any, *, cache: bool) -> Any:
+    """Compile a function that a cached kernel can call through its address."""
+    if not cache:
+        return numba.cfunc(signature, **_ARITHMETIC)(function)
+    return _cached(lambda **options: numba.cfunc(signature, **options), function, **_ARITHMETIC)
+
+
+class _Announcer(event.Listener):
+    announced = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.announced:
+            self.announced = True
+            print("Compiling the kernels. This happens once.", file=sys.stderr, flush=True)
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+@contextlib.contextmanager
+def announce_compilation() -> Iterator[None]:
+    """Print one line if a kernel has to be compiled because it is not in the cache."""
+    with event.install_listener("numba:compile", _Announcer()):
+        yield

@@ -1,0 +1,148 @@
+"""The plain arrays that the kernels work on.
+
+The ensemble is one float64 matrix, `values[member, column]`. A *tile* is eight nearby grid points
+that are analysed together, one in each SIMD lane. A *row* of a tile is eight columns that take
+those points' transforms: one level of one variable.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xletkf.kernels.lanes import WIDTH, aligned_zeros
+from xletkf.kernels.quadrature import POLES
+
+NO_TAPER, WINDOW, GASPARI_COHN = 0, 1, 2
+
+# A position has three horizontal axes and a vertical one. A site adds its two radii.
+VERTICAL, RADIUS, VERTICAL_RADIUS = 3, 4, 5
+POSITION_SIZE, SITE_SIZE = 4, 6
+
+STATUS_NAMES = ("used", "missing", "no_position", "outside", "masked", "outlier", "unwanted")
+USED, MISSING, NO_POSITION, OUTSIDE, MASKED, OUTLIER, UNWANTED = range(len(STATUS_NAMES))
+
+# What each cycle reports about its innovations.
+COUNT, MISFIT, RATIO = 0, 1, 2
+SCORE_SIZE = 3
+
+# How each group of variables weighs observations.
+FILTER = np.dtype(
+    [("taper", "i8"), ("vertical_taper", "i8"), ("period", "f8", 3), ("sphere_radius", "f8")]
+)
+
+# What is done to each variable before and after its transform.
+NEUTRAL_TREATMENT = {
+    "factor": 1.0,
+    "relax_perturbations": 0.0,
+    "relax_spread": 0.0,
+    "adaptive_std": 0.0,
+    "adaptive_maximum": 1.0,
+    "noise": 0.0,
+    "floor": 0.0,
+    "lower": -np.inf,
+    "upper": np.inf,
+}
+TREATMENT = np.dtype([(name, "f8") for name in NEUTRAL_TREATMENT])
+
+
+class Tiles(NamedTuple):
+    """Where the columns are, and how they are filtered."""
+
+    sites: np.ndarray  # [tile, SITE_SIZE, lane]
+    group: np.ndarray  # [tile], an index into filters and wanted
+    first_row: np.ndarray  # [tile + 1], indices into columns and variable
+    columns: np.ndarray  # [row, lane]; spare lanes repeat the last point
+    variable: np.ndarray  # [row], an index into treatments
+    filters: np.ndarray  # [group] of FILTER
+    wanted: np.ndarray  # [group, kind of observation]
+    treatments: np.ndarray  # [variable] of TREATMENT
+
+
+class Ensemble(NamedTuple):
+    """What an analysis changes."""
+
+    values: np.ndarray  # [member, column]
+    adaptive: np.ndarray  # [column], the adaptive inflation factor
+    identity: np.ndarray  # [column], a key for noise that does not depend on chunking
+
+
+class Observed(NamedTuple):
+    """Observations."""
+
+    value: np.ndarray  # [obs]
+    variance: np.ndarray  # [obs]
+    position: np.ndarray  # [obs, POSITION_SIZE]
+    kind: np.ndarray  # [obs], which variable is observed
+    factor: np.ndarray  # [obs], the covariance inflation that the prediction still lacks
+    status: np.ndarray  # [obs], an index into STATUS_NAMES
+    innovation: np.ndarray  # [obs], filled in by the analysis
+    predicted_std: np.ndarray  # [obs], filled in by the analysis
+
+
+class Batch(NamedTuple):
+    """The observations of one analysis, divided by sqrt(error variance * (members - 1))."""
+
+    anomalies: np.ndarray  # [obs, member], padded with zeros to whole vectors
+    innovation: np.ndarray  # [obs]
+    power: np.ndarray  # [obs], the squared norm of the anomalies
+    position: np.ndarray  # [obs, POSITION_SIZE]
+    kind: np.ndarray  # [obs], or -1 for one that is not used
+
+
+class Candidates(NamedTuple):
+    """For each tile, the observations that may be in reach: `obs[start[tile]:stop[tile]]`."""
+
+    start: np.ndarray  # [tile]
+    stop: np.ndarray  # [tile]
+    obs: np.ndarray  # ascending within a tile; entries past the batch's count are skipped
+
+
+class Scratch(NamedTuple):
+    """One thread's working memory."""
+
+    local: np.ndarray  # [obs], the observations in reach of the tile
+    weights: np.ndarray  # [obs, lane]
+    vectors: np.ndarray  # [vector, member, lane]
+    matrix: np.ndarray  # [member, member, lane]
+    tall: np.ndarray  # [member + 1, obs, lane]
+    inverses: np.ndarray  # [member, pole, lane]
+    solutions: np.ndarray  # [member, pole, lane]
+
+
+def padded(members: int) -> int:
+    """The ensemble size, rounded up to whole vectors."""
+    return -(-members // WIDTH) * WIDTH
+
+
+def new_batch(members: int, capacity: int) -> Batch:
+    """Room for `capacity` observations."""
+    width = padded(members)
+    return Batch(
+        aligned_zeros(capacity, width // WIDTH).reshape(capacity, width),
+        np.zeros(capacity),
+        np.zeros(capacity),
+        np.zeros((capacity, POSITION_SIZE)),
+        np.zeros(capacity, np.int64),
+    )
+
+
+def tall_rows(members: int) -> int:
+    """How many observations a stiff factorization holds at once."""
+    return 4 * members + 65
+
+
+def new_scratch(members: int, capacity: int) -> Scratch:
+    """Working memory for tiles with up to `capacity` observations in reach."""
+    # Odd row lengths keep the entries of a column out of each other's cache sets.
+    width, poles = padded(members) + 1, POLES.shape[1] | 1
+    return Scratch(
+        np.zeros(capacity, np.int64),
+        aligned_zeros(capacity),
+        aligned_zeros(9, width),
+        aligned_zeros(width, width),
+        aligned_zeros(members + 1, tall_rows(members)),
+        aligned_zeros(members, poles),
+        aligned_zeros(members + 1, poles),
+    )

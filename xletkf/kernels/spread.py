@@ -1,0 +1,159 @@
+"""Inflation schemes and bounds: what happens to a row before and after its transform."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xletkf.kernels.householder import dot
+from xletkf.kernels.jit import entry, inline, inner
+from xletkf.kernels.lanes import WIDTH, Lanes, Stack, lane, splat, sqrt, where, with_lane
+from xletkf.kernels.layout import Ensemble
+
+# Adaptive inflation adds at most this many times the variance that the analysis removed, so it
+# stops where observations tell nothing.
+_MOST_RESTORED = 10.0
+# exp() of more than this is so near a bound, or infinity, that the way back is lost.
+_LOGIT_LIMIT, _LOG_LIMIT = 30.0, 80.0
+
+
+class Evidence(NamedTuple):
+    """Sums over a point's local observations, each weighted by its localization."""
+
+    count: Lanes  # of 1
+    misfit: Lanes  # of innovation^2 / error variance
+    trace: Lanes  # of predicted variance / error variance
+
+
+@inline
+def is_bounded(treatment: Any) -> bool:
+    return treatment.lower > -math.inf or treatment.upper < math.inf
+
+
+@inner
+def to_unbounded(value: float, lower: float, upper: float) -> float:
+    """log(value - lower) - log(upper - value), leaving out an infinite bound's term."""
+    above = math.log(value - lower) if lower > -math.inf else 0.0
+    return above - (math.log(upper - value) if upper < math.inf else 0.0)
+
+
+@inner
+def to_bounded(value: float, lower: float, upper: float) -> float:
+    """The inverse of `to_unbounded`. The result is strictly inside the bounds."""
+    if not math.isfinite(value):
+        return math.nan
+    if upper == math.inf:
+        result = lower + math.exp(min(max(value, -_LOG_LIMIT), _LOG_LIMIT))
+    elif lower == -math.inf:
+        result = upper - math.exp(min(max(-value, -_LOG_LIMIT), _LOG_LIMIT))
+    else:
+        odds = math.exp(min(max(-value, -_LOGIT_LIMIT), _LOGIT_LIMIT))
+        result = lower + (upper - lower) / (1.0 + odds)
+    return min(max(result, np.nextafter(lower, math.inf)), np.nextafter(upper, -math.inf))
+
+
+@entry
+def map_bounds(values: np.ndarray, lower: float, upper: float, inward: bool) -> None:
+    """Apply `to_bounded` (inward) or `to_unbounded` to a matrix, in place."""
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            if inward:
+                values[i, j] = to_bounded(values[i, j], lower, upper)
+            else:
+                values[i, j] = to_unbounded(values[i, j], lower, upper)
+
+
+@inline
+def _scramble(bits: Any) -> Any:
+    """The SplitMix64 mixing function."""
+    bits = bits + np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@inner
+def _normal(key: Any, identity: int, member: int) -> float:
+    """A standard normal number that depends only on the arguments (Box and Muller)."""
+    first = _scramble(_scramble(np.uint64(key) ^ np.uint64(identity)) + np.uint64(member))
+    radius = (float(first >> np.uint64(11)) + 1.0) * 2.0**-53
+    angle = float(_scramble(first) >> np.uint64(11)) * 2.0**-53
+    return math.sqrt(-2.0 * math.log(radius)) * math.cos(2.0 * math.pi * angle)
+
+
+@inline
+def _add_noise(x: Stack, std: Lanes, ensemble: Ensemble, columns: np.ndarray, key: int) -> None:
+    """Add independent noise that leaves the mean where it is."""
+    members, drift = ensemble.values.shape[0], splat(0.0)
+    for i in range(members):
+        noise = splat(0.0)
+        for point in range(WIDTH):
+            noise = with_lane(noise, point, _normal(key, ensemble.identity[columns[point]], i))
+        x[i] += std * noise
+        drift += std * noise
+    for i in range(members):
+        x[i] -= drift / float(members)
+
+
+@inline
+def _adapt(treatment: Any, evidence: Evidence, state: np.ndarray, columns: np.ndarray) -> Lanes:
+    """Update the adaptive factor rho by a scalar Kalman step (after Miyoshi 2011).
+
+    The innovations suggest rho (misfit - count) / trace, with variance
+    2 / count * (rho (trace + count) / trace)^2, against a fixed prior variance.
+    """
+    rho, (count, misfit, trace) = splat(0.0), evidence
+    for point in range(WIDTH):
+        rho = with_lane(rho, point, state[columns[point]])
+    prior, expected = treatment.adaptive_std * treatment.adaptive_std, count + trace
+    doubt = prior * trace * trace * count + 2.0 * rho * rho * expected * expected
+    step = where(doubt > 0.0, prior * rho * trace * count * (misfit - expected) / doubt, 0.0)
+    rho = min(max(rho + step, 1.0), treatment.adaptive_maximum)
+    for point in range(WIDTH):
+        state[columns[point]] = lane(rho, point)
+    return rho
+
+
+@inline
+def _rescale(x: Stack, members: int, variance: Lanes, target: Lanes) -> None:
+    scale = where(variance > 0.0, sqrt(target / variance), 1.0)
+    for i in range(members):
+        x[i] *= scale
+
+
+@inline
+def has_schemes(treatment: Any) -> bool:
+    relaxed = treatment.relax_perturbations + treatment.relax_spread
+    return relaxed + treatment.adaptive_std + treatment.noise + treatment.floor > 0.0
+
+
+@inner
+def restore_spread(
+    x: Stack,
+    background: Stack,
+    treatment: Any,
+    evidence: Evidence,
+    ensemble: Ensemble,
+    columns: np.ndarray,
+    key: int,
+) -> None:
+    """Apply a variable's schemes to its analysis anomalies x, in their documented order."""
+    members = ensemble.values.shape[0]
+    per_member = 1.0 / (members - 1)
+    before = dot(background, background, members) * per_member
+    removed = max(before - dot(x, x, members) * per_member, 0.0)
+    for i in range(members):
+        x[i] += treatment.relax_perturbations * (background[i] - x[i])
+    variance = dot(x, x, members) * per_member
+    spread = sqrt(variance) + treatment.relax_spread * (sqrt(before) - sqrt(variance))
+    target = spread * spread
+    if treatment.adaptive_std > 0.0:
+        rho = _adapt(treatment, evidence, ensemble.adaptive, columns)
+        target += min((rho - 1.0) * target, _MOST_RESTORED * removed)
+    if treatment.noise > 0.0:
+        _rescale(x, members, variance, target)
+        _add_noise(x, treatment.noise * sqrt(min(evidence.count, 1.0)), ensemble, columns, key)
+        variance = target = dot(x, x, members) * per_member
+    _rescale(x, members, variance, max(target, treatment.floor * treatment.floor))

@@ -1,0 +1,49 @@
+"""Sharing an analysis between threads. The split never changes a result."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from typing import TypeVar
+
+from xletkf.errors import check_count
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_alone: ContextVar[bool] = ContextVar("single_threaded", default=False)
+
+
+@contextlib.contextmanager
+def single_threaded() -> Iterator[None]:
+    """Make one thread the default, for code that already runs inside a worker."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
+
+
+def thread_count(threads: int | None) -> int:
+    """The number of threads to use: by default, one for each core that this process may use."""
+    if threads is not None:
+        check_count("threads", threads, minimum=1)
+        return threads
+    if _alone.get():
+        return 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def map_threads(
+    function: Callable[[Task], Result], tasks: Sequence[Task], threads: int
+) -> list[Result]:
+    """Apply a function to each task, on up to `threads` threads."""
+    if threads == 1 or len(tasks) == 1:
+        return [function(task) for task in tasks]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, tasks))

@@ -1,0 +1,90 @@
+"""Distances and localization weights, from one observation to the eight points of a tile."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from xletkf.kernels.jit import inline, inner
+from xletkf.kernels.lanes import Lanes, Stack, largest, rint, splat, sqrt, where
+from xletkf.kernels.layout import (
+    NO_TAPER,
+    RADIUS,
+    VERTICAL,
+    VERTICAL_RADIUS,
+    WINDOW,
+    Batch,
+)
+
+# asin(s) / s as a polynomial in s^2, highest power first; exact to rounding for s <= 0.15.
+_ASIN_SERIES = tuple(math.comb(2 * n, n) / (4**n * (2 * n + 1)) for n in reversed(range(9)))
+
+
+@inline
+def _arc(chord: Lanes, radius: float) -> Lanes:
+    """The great-circle distance 2 R asin(chord / 2R), by halving the angle until it is small."""
+    sine, scale = min(chord * (0.5 / radius), 1.0), 2.0 * radius
+    while largest(sine) > 0.15:
+        sine, scale = sine / sqrt(2.0 + 2.0 * sqrt(max(1.0 - sine * sine, 0.0))), 2.0 * scale
+    series = splat(0.0)
+    for coefficient in _ASIN_SERIES:
+        series = series * (sine * sine) + coefficient
+    return scale * sine * series
+
+
+@inline
+def _taper(shape: int, distance: Lanes, radius: Lanes) -> Lanes:
+    """A window, or the fifth-order function of Gaspari and Cohn (1999) with this half-width."""
+    if shape == WINDOW:
+        return distance <= radius
+    z = distance / radius
+    near = 1.0 + z * z * (-5 / 3 + z * (5 / 8 + z * (0.5 - 0.25 * z)))
+    # The outer branch in factored form, which cannot round to a negative weight.
+    gap = max(2.0 - z, 0.0)
+    far = (gap * gap) * (gap * gap) * (z * (z + 2.0) - 0.5) / (12.0 * z)
+    return where(z <= 1.0, near, far)
+
+
+@inline
+def _weight(sites: Stack, rule: Any, position: np.ndarray, obs: int) -> Lanes:
+    weight = splat(1.0)
+    if rule.taper != NO_TAPER:
+        squared = splat(0.0)
+        for axis in range(3):
+            gap, period = sites[axis] - position[obs, axis], rule.period[axis]
+            if period > 0.0:
+                gap -= period * rint(gap * (1.0 / period))
+            squared += gap * gap
+        distance = sqrt(squared)
+        if rule.sphere_radius > 0.0:
+            distance = _arc(distance, rule.sphere_radius)
+        weight = _taper(rule.taper, distance, sites[RADIUS])
+    height = position[obs, VERTICAL]
+    if rule.vertical_taper != NO_TAPER and not math.isnan(height):
+        weight *= _taper(rule.vertical_taper, abs(sites[VERTICAL] - height), sites[VERTICAL_RADIUS])
+    return weight
+
+
+@inner
+def find_local(
+    sites: Stack,
+    rule: Any,
+    wanted: np.ndarray,
+    candidates: np.ndarray,
+    batch: Batch,
+    count: int,
+    local: np.ndarray,
+    weights: Stack,
+) -> int:
+    """List the candidates that reach any point of the tile, with their weights; count them."""
+    found = 0
+    for obs in candidates:
+        if obs >= count:
+            break
+        if batch.kind[obs] >= 0 and wanted[batch.kind[obs]]:
+            weight = _weight(sites, rule, batch.position, obs)
+            local[found], weights[found] = obs, weight
+            found += largest(weight) > 0.0
+    return found
