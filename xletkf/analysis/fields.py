@@ -1,0 +1,176 @@
+"""An ensemble as a checked Dataset, and the way back to the type that the user gave."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xletkf.errors import warn
+from xletkf.kernels.spread import map_bounds
+from xletkf.labels import DEFAULT_NAME, find_member_dim
+
+ADAPTIVE_ATTRS = {"long_name": "adaptive inflation factor", "units": "1"}
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+
+
+def adaptive_name(name: Hashable) -> str:
+    """The coordinate that carries a variable's adaptive inflation factors."""
+    return f"{name}_inflation"
+
+
+@dataclass(frozen=True)
+class Fields:
+    """An ensemble."""
+
+    dataset: xr.Dataset
+    member_dim: str
+    is_array: bool
+    array_name: Hashable | None
+
+    @classmethod
+    def of(cls, ensemble: xr.DataArray | xr.Dataset, member_dim: str | None) -> Fields:
+        """Check what the user gave."""
+        if not isinstance(ensemble, xr.DataArray | xr.Dataset):
+            raise ValueError(
+                f"The ensemble must be a DataArray or a Dataset, not {type(ensemble).__name__}."
+            )
+        member_dim = find_member_dim(ensemble, member_dim)
+        if ensemble.sizes[member_dim] < 2:
+            raise ValueError(
+                f"The ensemble has {ensemble.sizes[member_dim]} member along {member_dim!r}. "
+                "A covariance needs at least 2 members."
+            )
+        if isinstance(ensemble, xr.Dataset):
+            return cls(ensemble, member_dim, False, None)
+        name = DEFAULT_NAME if ensemble.name is None else ensemble.name
+        return cls(ensemble.to_dataset(name=name), member_dim, True, ensemble.name)
+
+    @property
+    def members(self) -> int:
+        return self.dataset.sizes[self.member_dim]
+
+    @property
+    def names(self) -> list[Any]:
+        """The variables that differ between members."""
+        variables = self.dataset.variables
+        return [name for name in self.dataset.data_vars if self.member_dim in variables[name].dims]
+
+    def sizes_of(self, name: Hashable) -> dict[Hashable, int]:
+        """The shape of one member of a variable."""
+        sizes = self.dataset.variables[name].sizes
+        return {dim: size for dim, size in sizes.items() if dim != self.member_dim}
+
+    def adaptive_factors(self, name: Hashable) -> xr.Variable:
+        """The factors that an earlier analysis left, or ones."""
+        factors = self.dataset.variables.get(adaptive_name(name), xr.Variable((), 1.0))
+        if not set(factors.dims) <= set(self.sizes_of(name)):
+            raise ValueError(
+                f"{adaptive_name(name)!r} has a dimension that one member of {name!r} lacks."
+            )
+        return factors.set_dims(self.sizes_of(name))
+
+    def restore(self, dataset: xr.Dataset) -> Any:
+        """A Dataset like this one, as the type that the user gave."""
+        if not self.is_array:
+            return dataset
+        array = dataset[DEFAULT_NAME if self.array_name is None else self.array_name]
+        array.name = self.array_name
+        return array
+
+
+def check_decoded(name: Hashable, variable: xr.Variable) -> None:
+    """Refuse a variable whose numbers are not its values, or cannot hold an analysis."""
+    marks = [key for key in _PACKING if np.isfinite(variable.attrs.get(key, np.nan)).any()]
+    if marks:
+        raise ValueError(
+            f"{name!r} still has the attribute {marks[0]}, so it is not decoded. "
+            "Open it with mask_and_scale=True, or call xarray.decode_cf."
+        )
+    if variable.dtype.kind != "f":
+        raise ValueError(
+            f"{name!r} has type {variable.dtype}, which cannot hold an analysis. Convert it with "
+            ".astype(float), or leave it out with a mapping from variables to filters."
+        )
+
+
+def with_values(variable: xr.Variable, values: Any) -> xr.Variable:
+    """A variable with new values. Packing is dropped, as they may overflow it when saved."""
+    result = variable.copy(deep=False, data=values)
+    if np.dtype(result.encoding.get("dtype", float)).kind != "f":
+        stale = (*_PACKING, "dtype", "_Unsigned")
+        result.encoding = {key: each for key, each in result.encoding.items() if key not in stale}
+    return result
+
+
+def narrow(values: np.ndarray, dtype: np.dtype, treatment: dict[str, float]) -> np.ndarray:
+    """Round to the variable's own type, without landing on a bound."""
+    values = values.astype(dtype, copy=False)
+    if dtype == np.float64 or (treatment["lower"], treatment["upper"]) == (-np.inf, np.inf):
+        return values
+    lower, upper = dtype.type(treatment["lower"]), dtype.type(treatment["upper"])
+    return np.clip(values, np.nextafter(lower, upper), np.nextafter(upper, lower))
+
+
+def mix_members(
+    values: np.ndarray, mixing: float | np.ndarray, treatment: dict[str, float]
+) -> np.ndarray:
+    """Multiply the anomalies of `values[member, column]` by a number or a matrix, within bounds."""
+    mixed, bounds = (
+        np.array(values, np.float64, order="C"),
+        (treatment["lower"], treatment["upper"]),
+    )
+    if bounds != (-np.inf, np.inf):
+        map_bounds(mixed, *bounds, False)
+    mean = mixed.mean(axis=0)
+    if isinstance(mixing, np.ndarray):
+        # Not by BLAS, whose rounding differs between columns: equal columns must stay equal.
+        mixed = mean + sum(map(np.multiply.outer, mixing.T, mixed - mean))
+    else:
+        mixed = mean + mixing * (mixed - mean)
+    if bounds != (-np.inf, np.inf):
+        map_bounds(mixed, *bounds, True)
+    return np.where(np.isnan(mean), values, mixed)
+
+
+@dataclass(frozen=True)
+class Census:
+    """What is notable in the values of one variable."""
+
+    partly_missing: int = 0
+    has_spread: bool = False
+
+    @classmethod
+    def of(cls, name: Hashable, values: np.ndarray, treatment: dict[str, float]) -> Census:
+        """Check `values[member, column]`."""
+        least, most = values.min(axis=0), values.max(axis=0)
+        if (least <= treatment["lower"]).any() or (most >= treatment["upper"]).any():
+            if np.isinf(values).any():
+                raise ValueError(f"{name!r} holds infinite values. Mark missing points with NaN.")
+            raise ValueError(
+                f"{name!r} reaches from {np.nanmin(least):g} to {np.nanmax(most):g}, but its "
+                f"members must lie strictly between the bounds {treatment['lower']:g} and "
+                f"{treatment['upper']:g}."
+            )
+        partly = ~np.isnan(values[:, np.isnan(least)]).all(axis=0)
+        return cls(int(partly.sum()), bool((most > least).any()))
+
+    def __add__(self, other: Census) -> Census:
+        return Census(
+            self.partly_missing + other.partly_missing, self.has_spread or other.has_spread
+        )
+
+    def report(self, name: Hashable) -> None:
+        if self.partly_missing:
+            warn(
+                f"{self.partly_missing} points of {name!r} are missing in only some members. "
+                "They count as masked: the analysis leaves every member there as it is."
+            )
+        if not self.has_spread:
+            warn(
+                f"{name!r} has no spread: its members are equal, so observations cannot change it. "
+                "Perturb the members."
+            )

@@ -1,0 +1,117 @@
+"""The analysis of a dask-backed ensemble: one pass to predict the observations, one to update."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.graph_manipulation import bind, clone
+
+from xletkf.analysis.fields import Census, Fields
+from xletkf.analysis.network import Network
+from xletkf.analysis.pieces import Comparison, update_region
+from xletkf.analysis.predict import interpolate_block, members_first
+
+
+def delay(function: Callable[..., Any], first: Any, *others: Any) -> Any:
+    """A delayed call whose first argument dask neither searches nor hashes."""
+    opaque = dask.delayed(first, name=f"xletkf-{uuid.uuid4().hex}", traverse=False)
+    return dask.delayed(function)(opaque, *others)
+
+
+def for_workers(network: Network) -> Network:
+    """The network as an update needs it: with the ensemble's shapes and types, but no data."""
+    fields = network.plan.fields
+    variables = {name: fields.dataset.variables[name] for name in network.plan.treatments}
+    shapes = {
+        n: (v.dims, da.empty(v.shape, dtype=v.dtype, chunks=-1)) for n, v in variables.items()
+    }
+    plan = replace(network.plan, fields=replace(fields, dataset=xr.Dataset(shapes)))
+    return replace(network, plan=plan, dataset=xr.Dataset(), corners={})
+
+
+def _add_up(rows: list[np.ndarray], shape: tuple[int, int], parts: list[np.ndarray]) -> np.ndarray:
+    predicted = np.zeros(shape)
+    for where, part in zip(rows, parts, strict=True):
+        predicted[where] += part
+    return predicted
+
+
+def interpolate(network: Network, fields: Fields) -> Any:
+    """The default operator, delayed. Only the chunks that hold a corner are read."""
+    all_rows, parts = [], []
+    for name, (rows, corners) in network.corners.items():
+        # A clone shares no chunk with the second pass, so none is kept in memory until then.
+        values = clone(da.asarray(members_first(fields, name)).rechunk({0: -1}))
+        blocks = values.to_delayed().ravel()
+        index = [corners.index[dim] for dim in fields.sizes_of(name)]
+        chunk, local = np.zeros(corners.weight.shape, np.int64), []
+        for along, sizes in zip(index, values.chunks[1:], strict=True):
+            starts = np.cumsum((0, *sizes))
+            number = np.searchsorted(starts, along, side="right") - 1
+            chunk = chunk * len(sizes) + number
+            local.append(along - starts[number])
+        target, corner = np.nonzero(corners.weight)
+        order = np.argsort(chunk[target, corner], kind="stable")
+        numbers, firsts = np.unique(chunk[target, corner][order], return_index=True)
+        for number, entries in zip(numbers, np.split(order, firsts[1:]), strict=False):
+            own = np.unique(target[entries])
+            weight = corners.weight[own] * (chunk[own] == number)
+            parts.append(
+                dask.delayed(interpolate_block)(
+                    blocks[number], [each[own] for each in local], weight
+                )
+            )
+            all_rows.append(rows[own])
+    return delay(_add_up, all_rows, (len(network.observed.value), fields.members), parts)
+
+
+def _update_chunk(
+    values: np.ndarray,
+    comparison: Comparison,
+    group_index: int,
+    variable: Hashable,
+    block_info: Any = None,
+) -> np.ndarray:
+    plan = comparison.network.plan
+    dims = tuple(plan.fields.sizes_of(variable))
+    location = block_info[0]["array-location"][1:]
+    region = {dim: slice(*ends) for dim, ends in zip(dims, location, strict=True)}
+    background, adaptive = values, {}
+    if plan.adapts(variable):
+        dtype = plan.fields.dataset.variables[variable].dtype
+        background, adaptive = (
+            values[:-1].astype(dtype),
+            {variable: xr.Variable(dims, np.array(values[-1]))},
+        )
+    labelled = {variable: xr.Variable((plan.fields.member_dim, *dims), background)}
+    results, census = update_region(comparison, group_index, labelled, adaptive, region, 1)
+    # One chunk without spread says little about the others.
+    whole = values.shape == tuple(block_info[0]["shape"])
+    (census[variable] + Census(has_spread=not whole)).report(variable)
+    if adaptive:
+        return np.concatenate([results[variable], adaptive[variable].values[None]])
+    return results[variable]
+
+
+def update(network: Network, comparison: Any, group_index: int, name: Hashable) -> tuple[Any, Any]:
+    """One variable's lazy analysis, and its adaptive factors or None."""
+    fields, adapts = network.plan.fields, network.plan.adapts(name)
+    variable = fields.dataset.variables[name]
+    values = da.asarray(members_first(fields, name)).rechunk({0: -1})
+    if adapts:  # the factors ride along as one more member
+        factors = da.asarray(fields.adaptive_factors(name).data).astype(float)
+        values = da.concatenate([values, factors.rechunk(values.chunks[1:])[None]]).rechunk({0: -1})
+    # Unless they wait for the first pass, the chunks are all read while it runs.
+    waiting = bind(values, comparison)
+    meta = np.empty((0,) * values.ndim, values.dtype)
+    result = da.map_blocks(_update_chunk, waiting, comparison, group_index, name, meta=meta)
+    analysis = result[: fields.members].astype(variable.dtype)
+    analysis = da.moveaxis(analysis, 0, variable.get_axis_num(fields.member_dim))
+    return analysis, result[-1] if adapts else None

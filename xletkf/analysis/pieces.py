@@ -1,0 +1,177 @@
+"""Analyse arrays in memory, a compact piece of the grid at a time.
+
+Only a piece is ever held in float64, and pieces are independent, so threads share them out.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xletkf.analysis import tiles as tiling
+from xletkf.analysis.fields import Census, narrow
+from xletkf.analysis.network import Network
+from xletkf.kernels import layout
+from xletkf.kernels.innovations import scale_batch
+from xletkf.kernels.lanes import WIDTH
+from xletkf.kernels.layout import Batch, Ensemble, Observed
+from xletkf.kernels.threads import map_threads
+from xletkf.kernels.update import update_tiles
+
+_VALUES_PER_PIECE = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The observations compared with the background: all that a piece needs of the others."""
+
+    network: Network
+    observed: Observed
+    batch: Batch
+    used: int
+    search: tiling.Search | None
+    key: int
+
+    @classmethod
+    def of(cls, network: Network, predicted: np.ndarray, key: int) -> Comparison:
+        count, members = predicted.shape
+        observed = Observed(*(each.copy() for each in network.observed))
+        batch, scores = tiling.batch_for(members, predicted), np.zeros(layout.SCORE_SIZE)
+        used = scale_batch(observed, 0, count, members, network.outlier_threshold, batch, scores)
+        points = sum(math.prod(group.sizes.values()) for group in network.plan.groups)
+        large = tiling.needs_tree(points // WIDTH, count)
+        search = tiling.Search(network, observed.position) if large else None
+        return cls(network, observed, batch, used, search, key)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A region of one variable, as `[member, *rows, *points]`, and where its analysis goes."""
+
+    name: Hashable
+    dims: tuple[Hashable, ...]  # those after the member
+    background: np.ndarray
+    analysis: np.ndarray
+    adaptive: np.ndarray | None  # [*rows, *points], updated in place
+
+
+def update_region(
+    comparison: Comparison,
+    group_index: int,
+    variables: Mapping[Hashable, xr.Variable],
+    adaptive: Mapping[Hashable, xr.Variable],
+    region: Mapping[Hashable, slice],
+    threads: int,
+) -> tuple[dict[Hashable, np.ndarray], dict[Hashable, Census]]:
+    """The analysis of some variables of one group, which cover `region` of their grid."""
+    plan = comparison.network.plan
+    group, member_dim = plan.groups[group_index], plan.fields.member_dim
+    first = next(iter(variables.values()))
+    # With no localization, any split into points and rows will do.
+    point_dims = list(group.sizes) or [d for d in first.dims if d != member_dim]
+    sizes = {dim: first.sizes[dim] for dim in point_dims}
+    results = {name: np.empty_like(variable.values) for name, variable in variables.items()}
+    blocks = []
+    for name, variable in variables.items():
+        dims = (*(d for d in variable.dims if d != member_dim and d not in sizes), *sizes)
+        axes = variable.get_axis_num((member_dim, *dims))
+        factors = adaptive[name].transpose(*dims).values if name in adaptive else None
+        views = variable.values.transpose(axes), results[name].transpose(axes)
+        blocks.append(Block(name, dims, *views, factors))
+    sites = group.sites(sizes, region)
+    per_point = max(sum(block.background.size for block in blocks) // max(sites.shape[1], 1), 1)
+    budget = _VALUES_PER_PIECE * (1 if group.sizes else 16)
+    length = 64 * max(min(budget // per_point // 64, 32 if group.sizes else 2**20), 1)
+    order = tiling.tile_order(sites, length) if sites.size else np.zeros(0, int)
+
+    def update(start: int) -> list[Census]:
+        points = np.sort(order[start : start + length])
+        where = np.unravel_index(points, tuple(sizes.values())) if sizes else (None,)
+        return _update_piece(comparison, group_index, blocks, sites[:, points], where, region)
+
+    found = map_threads(update, range(0, len(order), length), threads)
+    return results, {
+        b.name: sum((each[i] for each in found), Census()) for i, b in enumerate(blocks)
+    }
+
+
+def _identities(
+    comparison: Comparison, block: Block, at: tuple, region: Mapping[Hashable, slice]
+) -> np.ndarray:
+    shape = block.background.shape[1:]
+    axes: Any = np.indices(shape, sparse=True)
+    index = {
+        dim: np.broadcast_to(axis + (region[dim].start if region else 0), shape)[at]
+        for dim, axis in zip(block.dims, axes, strict=True)
+    }
+    return np.ravel(
+        tiling.noise_identity(
+            block.name, comparison.network.plan.fields.sizes_of(block.name), index
+        )
+    )
+
+
+def _update_piece(
+    comparison: Comparison,
+    group_index: int,
+    blocks: list[Block],
+    sites: np.ndarray,
+    where: tuple,
+    region: Mapping[Hashable, slice],
+) -> list[Census]:
+    plan, at, points = comparison.network.plan, (..., *where), sites.shape[1]
+    picked = [block.background[at] for block in blocks]
+    edges = np.cumsum([0, *(each[0].size for each in picked)])
+    spans = [slice(*edges[i : i + 2]) for i in range(len(blocks))]
+    members, size = plan.fields.members, edges[-1]
+    ensemble = Ensemble(np.empty((members, size)), np.ones(size), np.zeros(size, np.int64))
+    census, columns = [], {}
+    for block, values, span in zip(blocks, picked, spans, strict=True):
+        ensemble.values[:, span] = values.reshape(members, -1)
+        census.append(Census.of(block.name, ensemble.values[:, span], plan.treatment(block.name)))
+        columns[block.name] = np.arange(span.start, span.stop).reshape(-1, points)
+        if block.adaptive is not None:
+            ensemble.adaptive[span] = block.adaptive[at].ravel()
+        if plan.treatment(block.name)["noise"]:
+            ensemble.identity[span] = _identities(comparison, block, at, region)
+    if comparison.used:
+        _run_kernel(
+            comparison,
+            ensemble,
+            tiling.make_tiles(comparison.network, [(group_index, sites, columns)]),
+        )
+    for block, values, span in zip(blocks, picked, spans, strict=True):
+        analysis = narrow(ensemble.values[:, span], values.dtype, plan.treatment(block.name))
+        block.analysis[at] = analysis.reshape(values.shape)
+        if block.adaptive is not None:
+            block.adaptive[at] = ensemble.adaptive[span].reshape(values.shape[1:])
+    return census
+
+
+def _run_kernel(comparison: Comparison, ensemble: Ensemble, tiles: layout.Tiles) -> None:
+    count, members = len(comparison.observed.value), len(ensemble.values)
+    if comparison.search is None:
+        candidates = tiling.every_observation(tiles, count)
+    else:
+        candidates = comparison.search.candidates(tiles)
+    scratch, finite = tiling.scratch_for(members, candidates), np.isfinite(ensemble.values).sum()
+    update_tiles(
+        ensemble,
+        tiles,
+        0,
+        len(tiles.group),
+        comparison.batch,
+        count,
+        candidates,
+        scratch,
+        comparison.key,
+    )
+    if np.isfinite(ensemble.values).sum() < finite:
+        raise ValueError(
+            "The analysis overflowed. Look for huge values, such as fill values, in the ensemble "
+            "and the observations, and for tiny error variances."
+        )

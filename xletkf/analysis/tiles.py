@@ -1,0 +1,145 @@
+"""Pack grid points into the kernels' tiles, and find the observations that may reach each."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from xletkf.analysis.network import Network
+from xletkf.kernels import layout
+from xletkf.kernels.lanes import WIDTH
+from xletkf.kernels.layout import Batch, Candidates, Tiles
+from xletkf.kernels.ordering import compact_order
+from xletkf.randomness import word
+
+# This many neighbouring tiles share one question to the KD-tree.
+_TILES_PER_QUERY = 8
+
+
+def tile_order(sites: np.ndarray, leaf: int) -> np.ndarray:
+    """An order in which each run of `leaf` points sees much the same observations."""
+    axes = sites[: layout.VERTICAL]
+    if sites[layout.VERTICAL_RADIUS].any():
+        reach = np.minimum(sites[[layout.RADIUS, layout.VERTICAL_RADIUS]].max(axis=1), 1e100)
+        axes = np.vstack([axes, sites[layout.VERTICAL] * (reach[0] or 1.0) / reach[1]])
+    return compact_order(axes, leaf)
+
+
+def make_tiles(
+    network: Network, parts: Sequence[tuple[int, np.ndarray, Mapping[Hashable, np.ndarray]]]
+) -> Tiles:
+    """Tiles for parts `(group, sites[:, point], {variable: columns[row, point]})`."""
+    plan = network.plan
+    names = list(plan.treatments)
+    sites, group, rows, columns, variable = [], [], [], [], []
+    for index, table, by_name in parts:
+        order = tile_order(table, WIDTH)
+        lanes = (
+            np.append(order, [order[-1]] * (-len(order) % WIDTH))
+            .astype(np.int64)
+            .reshape(-1, WIDTH)
+        )
+        stacked = np.concatenate(list(by_name.values()))
+        owners = [names.index(name) for name, each in by_name.items() for _ in each]
+        sites.append(table[:, lanes].transpose(1, 0, 2))
+        columns.append(stacked[:, lanes].transpose(1, 0, 2).reshape(-1, WIDTH))
+        group.append(np.full(len(lanes), index))
+        rows.append(np.full(len(lanes), len(stacked)))
+        variable.append(np.tile(owners, len(lanes)))
+    filters = [
+        (*g.tapers, g.grid.periods, g.grid.geometry._sphere_radius) if g.grid else (*g.tapers, 0, 0)
+        for g in plan.groups
+    ]
+    return Tiles(
+        np.ascontiguousarray(np.concatenate(sites)),
+        np.concatenate(group),
+        np.cumsum(np.concatenate([[0], *rows])),
+        np.ascontiguousarray(np.concatenate(columns)),
+        np.concatenate(variable),
+        np.array(filters, layout.FILTER),
+        network.wanted,
+        np.array([tuple(each.values()) for each in plan.treatments.values()], layout.TREATMENT),
+    )
+
+
+def noise_identity(
+    name: Hashable, sizes: Mapping[Hashable, int], index: Mapping[Hashable, Any]
+) -> Any:
+    """A number for each element of a variable that no transposing or chunking changes."""
+    flat = 0
+    for dim in sorted(sizes, key=str):
+        flat = flat * sizes[dim] + index[dim]
+    return flat + np.int64(word(str(name)))
+
+
+def needs_tree(tiles: int, observations: int) -> bool:
+    """Whether a KD-tree is quicker than trying every observation on every tile."""
+    return observations > 128 and tiles * observations > 50_000
+
+
+def every_observation(tiles: Tiles, count: int) -> Candidates:
+    start = np.zeros(len(tiles.group), np.int64)
+    return Candidates(start, start + count, np.arange(count))
+
+
+class Search:
+    """A KD-tree of observations."""
+
+    def __init__(self, network: Network, positions: np.ndarray) -> None:
+        from scipy.spatial import KDTree
+
+        grids = [group.grid for group in network.plan.groups if group.grid is not None]
+        self._period = np.array(grids[0].periods if grids else (0.0, 0.0, 0.0))
+        self._placed = np.flatnonzero(np.isfinite(positions[:, : layout.VERTICAL]).all(axis=1))
+        points = self._wrap(positions[self._placed, : layout.VERTICAL])
+        boxsize = self._period if self._period.any() else None
+        self._tree = KDTree(points, leafsize=32, balanced_tree=False, boxsize=boxsize)
+
+    def _wrap(self, points: np.ndarray) -> np.ndarray:
+        for axis in np.flatnonzero(self._period):
+            # Twice, since a tiny negative number comes back as the period itself.
+            points[:, axis] = points[:, axis] % self._period[axis] % self._period[axis]
+        return points
+
+    def candidates(self, tiles: Tiles) -> Candidates:
+        """The observations in a ball that holds the reach of a few neighbouring tiles."""
+        count, tapers = len(tiles.group), tiles.filters["taper"][tiles.group]
+        # An arc is no shorter than its chord, so a reach on the sphere holds in the embedding.
+        reach = tiles.sites[:, layout.RADIUS].max(axis=1) * np.where(tapers == layout.WINDOW, 1, 2)
+        reach[tapers == layout.NO_TAPER] = np.inf
+        firsts = np.arange(0, count, _TILES_PER_QUERY)
+        points = tiles.sites[:, : layout.VERTICAL]
+        low, high = (
+            np.minimum.reduceat(points, firsts).min(axis=2),
+            np.maximum.reduceat(points, firsts).max(axis=2),
+        )
+        radius = np.maximum.reduceat(reach, firsts) + np.linalg.norm(high - low, axis=1) / 2
+        bounded = np.isfinite(radius)
+        slack = 1e-9 * (radius[bounded] + np.abs(high).max())
+        centres = self._wrap((low + high)[bounded] / 2)
+        found = self._tree.query_ball_point(centres, radius[bounded] + slack, return_sorted=True)
+        lengths = np.fromiter(map(len, found), np.int64, len(found))
+        index = np.fromiter(itertools.chain.from_iterable(found), np.int64, lengths.sum())
+        start, stop = np.full((2, len(firsts)), len(index))
+        stop[bounded] = np.cumsum(lengths)
+        start[bounded] = stop[bounded] - lengths
+        index = self._placed[index]
+        if not bounded.all():
+            stop[~bounded] += len(self._placed)
+            index = np.concatenate([index, self._placed])
+        query = np.arange(count) // _TILES_PER_QUERY
+        return Candidates(start[query], stop[query], index)
+
+
+def scratch_for(members: int, candidates: Candidates) -> layout.Scratch:
+    return layout.new_scratch(members, int((candidates.stop - candidates.start).max()))
+
+
+def batch_for(members: int, predicted: np.ndarray) -> Batch:
+    """A batch that holds `predicted[obs, member]`, yet to be scaled."""
+    batch = layout.new_batch(members, len(predicted))
+    batch.anomalies[:, :members] = predicted
+    return batch

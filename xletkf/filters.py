@@ -1,0 +1,96 @@
+"""The filter's settings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+
+from xletkf.errors import check_number
+from xletkf.inflation import Inflation, treatment_of
+from xletkf.localization import Localization
+
+
+@dataclass(frozen=True, repr=False)
+class LETKF:
+    """The local ensemble transform Kalman filter, for one variable or for all.
+
+    At each point, with k members, local predicted anomalies Y, innovations d, and precisions
+    R^-1 multiplied by the localization weights:
+
+        A = (k - 1) I + Y' R^-1 Y
+        analysis = mean + anomalies (A^-1 Y' R^-1 d + sqrt(k - 1) A^(-1/2))
+
+    Args:
+        localization: A `Window` or a `GaspariCohn`. Without one, this is the ETKF.
+        inflation: A factor on the background covariance, a scheme, or a list of these.
+        vertical: One coordinate's own localization, as `{"level": GaspariCohn(half_width=200)}`.
+            Its weight multiplies the horizontal one. Without it, a column shares one transform.
+        observed: Use only the observations of these variables.
+        bounds: `(lower, upper)`, either of which may be None. The variable is analysed as a
+            logarithm or a logit, and the settings of its schemes are in those units.
+
+    Examples:
+        >>> import xletkf as xl
+        >>> xl.LETKF(xl.Window(5), inflation=xl.SpreadFloor(0.1), bounds=(0, None))
+        LETKF(Window(radius=5), inflation=SpreadFloor(spread=0.1), bounds=(0, None))
+    """
+
+    localization: Localization | None = None
+    inflation: Inflation = 1.0
+    _: KW_ONLY
+    vertical: Mapping[str, Localization] | None = None
+    observed: Sequence[str] | None = None
+    bounds: tuple[float | None, float | None] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.localization, Localization | None):
+            raise ValueError(
+                f"localization must be a Window, a GaspariCohn or None, not {self.localization!r}. "
+                "For a radius r, pass Window(r)."
+            )
+        if self.vertical is not None:
+            entries = list(self.vertical.values()) if isinstance(self.vertical, Mapping) else []
+            if len(entries) != 1 or not isinstance(entries[0], Localization):
+                raise ValueError(
+                    "vertical must map one coordinate to its localization, as in "
+                    f"{{'level': Window(2)}}, but it is {self.vertical!r}."
+                )
+            object.__setattr__(self, "vertical", dict(self.vertical))
+        if isinstance(self.observed, str):
+            object.__setattr__(self, "observed", (self.observed,))
+        for name in ("inflation", "observed", "bounds"):
+            if isinstance(getattr(self, name), list | set):
+                object.__setattr__(self, name, tuple(getattr(self, name)))
+        self._treatment()
+
+    def _treatment(self) -> dict[str, float]:
+        """The kernels' record of what is done before and after the transform."""
+        treatment = treatment_of(self.inflation)
+        if self.bounds is None:
+            return treatment
+        if not isinstance(self.bounds, tuple) or len(self.bounds) != 2:
+            raise ValueError(f"bounds must be a pair (lower, upper), not {self.bounds!r}.")
+        for side, bound in zip(("lower", "upper"), self.bounds, strict=True):
+            if bound is not None and bound not in (-math.inf, math.inf):
+                check_number(f"The {side} bound", bound)
+            if bound is not None:
+                treatment[side] = float(bound)
+        if treatment["lower"] >= treatment["upper"]:
+            raise ValueError(
+                f"The lower bound must be below the upper, but they are {self.bounds}."
+            )
+        return treatment
+
+    def __hash__(self) -> int:
+        return hash((self.localization, self.inflation, self.observed, self.bounds))
+
+    def __repr__(self) -> str:
+        parts = [] if self.localization is None else [repr(self.localization)]
+        for field in fields(self)[1:]:
+            if getattr(self, field.name) != field.default:
+                parts.append(f"{field.name}={getattr(self, field.name)!r}")
+        return f"LETKF({', '.join(parts)})"
+
+
+Method = LETKF | Mapping[str, LETKF]

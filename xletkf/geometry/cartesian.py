@@ -1,0 +1,109 @@
+"""Flat space in one to three dimensions."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xletkf.errors import check_number, suggest
+from xletkf.geometry.corners import Corners, along_axis
+from xletkf.geometry.grid import Geometry, Grid
+
+
+def check_period(name: str, coordinate: xr.Variable, period: float) -> None:
+    """Refuse a period that would fold the grid onto itself."""
+    extent = float(np.ptp(coordinate.values))
+    if period and extent > period * (1 + 1e-6):
+        raise ValueError(
+            f"The period {period:g} is shorter than the extent of {name!r}, {extent:g}. "
+            "Give the length of the whole domain, in the coordinate's units."
+        )
+
+
+@dataclass(frozen=True)
+class Cartesian(Geometry):
+    """Euclidean distance in one to three coordinates, evenly spaced or not.
+
+    Args:
+        dims: The names of the coordinates. They may also be scattered along one dimension.
+        period: The domain's length where it is periodic: one number for every coordinate, a
+            mapping for some, or a sequence with None for those that are not.
+
+    Examples:
+        >>> Cartesian(("x", "y"), period={"x": 100.0})
+        Cartesian(dims=('x', 'y'), period=(100.0, None))
+    """
+
+    dims: Sequence[str]
+    period: float | Mapping[str, float | None] | Sequence[float | None] | None = None
+
+    def __post_init__(self) -> None:
+        dims, period = (self.dims,) if isinstance(self.dims, str) else tuple(self.dims), self.period
+        if not 1 <= len(set(dims)) == len(dims) <= 3:
+            raise ValueError(f"Cartesian takes one to three different coordinates, not {dims}.")
+        if isinstance(period, Mapping):
+            for name in period.keys() - set(dims):
+                raise ValueError(f"There is a period for unknown {name!r}. {suggest(name, dims)}")
+            period = [period.get(dim) for dim in dims]
+        if period is not None:
+            period = tuple(period) if isinstance(period, Sequence) else (period,) * len(dims)
+            if len(period) != len(dims):
+                raise ValueError(f"There are {len(period)} periods for the coordinates {dims}.")
+            for each in period:
+                if each is not None:
+                    check_number("A period", each, positive=True)
+        object.__setattr__(self, "dims", dims)
+        object.__setattr__(self, "period", period)
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return tuple(self.dims)
+
+    def _periods(self, coordinates: Sequence[xr.Variable]) -> tuple[float, ...]:
+        given = self.period if isinstance(self.period, tuple) else (None,) * len(self.dims)
+        periods = tuple(float(each or 0) for each in given)
+        for name, coordinate, period in zip(self.dims, coordinates, periods, strict=True):
+            check_period(name, coordinate, period)
+        return periods
+
+    def _interpolate(self, grid: Grid, targets: Sequence[np.ndarray]) -> Corners:
+        if not grid.is_rectilinear:
+            return _in_simplices(grid, np.stack(targets, axis=1))
+        axes = zip(grid.coordinates, targets, grid.periods, strict=False)
+        each = (along_axis(nodes.dims[0], nodes.values, at, period) for nodes, at, period in axes)
+        return functools.reduce(operator.mul, each)
+
+
+def _in_simplices(grid: Grid, targets: np.ndarray) -> Corners:
+    """Linear interpolation in the Delaunay triangulation of scattered points."""
+    from scipy.spatial import Delaunay, QhullError
+
+    points = np.stack(grid.flat_coordinates(), axis=1)
+    source = np.arange(len(points))
+    for axis, period in enumerate(grid.periods):
+        if period:  # copies on both sides close the seam
+            shift = period * np.eye(points.shape[1])[axis]
+            points[:, axis] %= period
+            targets[:, axis] %= period
+            points, source = (
+                np.concatenate([points - shift, points, points + shift]),
+                np.tile(source, 3),
+            )
+    try:
+        mesh = Delaunay(points)
+    except (QhullError, ValueError) as error:
+        raise ValueError(
+            f"The points of {grid.geometry} enclose no area to interpolate in. "
+            "Name fewer coordinates, or pass operator=."
+        ) from error
+    simplex = mesh.find_simplex(targets)
+    affine = mesh.transform[simplex]
+    shares = np.einsum("tij,tj->ti", affine[:, :-1], targets - affine[:, -1])
+    weight = np.column_stack([shares, 1 - shares.sum(axis=1)])
+    weight[(simplex < 0)[:, None] | (weight < 1e-13)] = 0.0
+    return grid.corners_at(source[mesh.simplices[simplex]], weight)
