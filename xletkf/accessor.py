@@ -138,8 +138,8 @@ class DatasetAccessor:
     def __init__(self, run: xr.Dataset) -> None:
         self._run = run
 
-    def final_ensemble(self) -> xr.Dataset:
-        """The analysis ensemble at the end of the run, with its variables' own names.
+    def final_ensemble(self) -> Any:
+        """The analysis ensemble at the end of the run, as the type that the run started from.
 
         Example:
             >>> import xletkf as xl

@@ -1,0 +1,78 @@
+"""Hands the matrix to a user's Python functions as a labelled ensemble, and takes it back."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xletkf.analysis.fields import narrow
+from xletkf.cycling.columns import Columns
+from xletkf.labels import require_same_labels
+
+
+class Carrier:
+    """Keeps the labels, and whatever else the model returned that is not in the matrix."""
+
+    def __init__(self, columns: Columns, labelled: xr.Dataset) -> None:
+        self._columns, self._fields = columns, columns.plan.fields
+        self.template = self._first = self._fields.restore(labelled)
+
+    def _variables(self, ensemble: Any) -> Mapping[Hashable, xr.Variable]:
+        if self._fields.is_array:
+            return dict.fromkeys(self._columns.spans, ensemble.variable)
+        return ensemble.variables
+
+    def label(self, values: np.ndarray, time: Any) -> Any:
+        """A new ensemble that the user's function may change at will."""
+        ensemble, columns = self.template.copy(deep=False), self._columns
+        variables = self._variables(ensemble)
+        for name, dtype in columns.dtypes.items():
+            part = columns.view(values, name, variables[name].dims)
+            variables[name].data = narrow(part.copy(), dtype, columns.plan.treatment(name))
+        clock = ensemble.coords.variables.get("time")
+        if clock is not None and clock.ndim == 0:
+            clock.data = np.asarray(time)
+        return ensemble
+
+    def receive(self, ensemble: Any, values: np.ndarray) -> None:
+        """Check what the model returned, and put it in `values`."""
+        if not isinstance(ensemble, xr.DataArray if self._fields.is_array else xr.Dataset):
+            raise ValueError(
+                f"The model must return the ensemble as a {type(self._first).__name__}, "
+                f"not as a {type(ensemble).__name__}."
+            )
+        ours, theirs = self._variables(self._first), self._variables(ensemble)
+        for name in self._columns.spans:
+            if name not in theirs:
+                raise ValueError(f"The model left out {name!r}. Return parameters too, unchanged.")
+            before, after = ours[name], theirs[name]
+            if (after.dims, after.shape) != (
+                before.dims,
+                before.shape,
+            ) and after.sizes != before.sizes:
+                raise ValueError(
+                    f"The model changed the shape of {name!r} from {dict(before.sizes)} to "
+                    f"{dict(after.sizes)}. It must return the shape that it is given."
+                )
+            self._columns.view(values, name, after.dims)[...] = after.values
+        self.template = self._with_labels(ensemble)
+
+    def _with_labels(self, ensemble: Any) -> Any:
+        """A model may drop coordinates, but it may not change the labels of a dimension."""
+        ours, theirs = self._first.coords.variables, ensemble.coords.variables
+        for name in ours.keys() & theirs.keys():
+            if ours[name].dims == (name,) and not np.array_equal(
+                ours[name].values, theirs[name].values
+            ):
+                require_same_labels(self._first, ensemble, "the ensemble and the model's result")
+        dropped = {name: each for name, each in ours.items() if name not in theirs}
+        return ensemble.assign_coords(dropped) if dropped else ensemble
+
+    def dataset(self, template: Any) -> xr.Dataset:
+        """A template as a Dataset."""
+        if not self._fields.is_array:
+            return template
+        return template.to_dataset(name=next(iter(self._columns.spans)))

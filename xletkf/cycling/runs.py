@@ -1,0 +1,175 @@
+"""The Dataset that records a run, and the ensemble that continues one."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xletkf.analysis.fields import ADAPTIVE_ATTRS, adaptive_name
+from xletkf.analysis.report import count_left_out, make_report
+from xletkf.cycling.truth import rmse_over_time
+from xletkf.cycling.watch import LOST_RATIO, innovation_trend
+from xletkf.cycling.workspace import Workspace
+from xletkf.kernels import layout
+
+_FINAL, _INHERITED = "_final", "ensemble_"
+_REPORTED = ("value", "error_variance", "innovation", "residual", "predicted_std", "used", "status")
+
+
+def is_run(data: Any) -> bool:
+    return isinstance(data, xr.Dataset) and "final_time" in data.variables
+
+
+def final_ensemble(run: xr.Dataset) -> Any:
+    """The last analysis, with its time, as the type that the run was started from."""
+    finals = [str(name) for name in run.data_vars if str(name).endswith(_FINAL)]
+    if not is_run(run) or not finals:
+        raise ValueError(
+            "This Dataset is not a whole run: it lacks final_time or the *_final variables."
+        )
+    names = {final: final.removesuffix(_FINAL) for final in finals}
+    adaptive = [
+        adaptive_name(name) for name in names.values() if adaptive_name(name) in run.data_vars
+    ]
+    ensemble = run[finals + adaptive].set_coords(adaptive).rename_vars(names)
+    ensemble = ensemble.drop_vars("time", errors="ignore")
+    attrs = run.variables["time"].attrs if "time" in run.variables else {}
+    ensemble = ensemble.assign_coords(time=((), run.variables["final_time"].values, attrs))
+    ensemble.attrs = {
+        key.removeprefix(_INHERITED): value
+        for key, value in run.attrs.items()
+        if key.startswith(_INHERITED)
+    }
+    given = run.attrs.get("started_from", "Dataset")
+    if given == "Dataset":
+        return ensemble
+    (array,) = ensemble.data_vars.values()
+    return array.rename(None) if given == "unnamed DataArray" else array
+
+
+def last_trend(run: xr.Dataset) -> float:
+    trend = run.variables.get("innovation_trend")
+    return float(trend.values.flat[-1]) if trend is not None and trend.size else 1.0
+
+
+def make_run(
+    work: Workspace,
+    final: xr.Dataset,
+    done: int,
+    truths: Mapping[Hashable, xr.Variable],
+    trend_before: float,
+    settings: Mapping[str, Any],
+) -> xr.Dataset:
+    """The first `done` cycles. `final` is the ensemble after them."""
+    fields, times = work.plan.fields, work.schedule.times[:done]
+    variables: dict[Hashable, Any] = {}
+    for name in work.columns.spans:
+        variables |= _series(work, name, done, truths.get(name))
+    variables |= _scores(work.history.scores[:done], trend_before)
+    variables |= {f"{name}{_FINAL}": final.variables[name] for name in final.data_vars}
+    time_attrs = _time_attrs(work)
+    end = times[-1] if done else work.schedule.start
+    variables["final_time"] = (
+        (),
+        end,
+        {**_units(time_attrs), "long_name": "time of the final ensemble"},
+    )
+    coords = {name: each for name, each in final.coords.variables.items() if name != "time"}
+    coords["time"] = xr.Variable("time", times, time_attrs)
+    if work.residual is not None:
+        for name, variable in _report(work).items():
+            if name in _REPORTED:
+                variables[name] = variable
+            else:
+                coords[f"obs_{name}"] = variable
+    unnamed = "unnamed " if fields.array_name is None else ""
+    counts = count_left_out(work.observed)
+    attrs = {
+        **settings,
+        "started_from": f"{unnamed}DataArray" if fields.is_array else "Dataset",
+        **{f"left_out_{layout.STATUS_NAMES[status]}": count for status, count in counts.items()},
+        **{f"{_INHERITED}{key}": value for key, value in fields.dataset.attrs.items()},
+    }
+    return xr.Dataset(variables, coords, attrs)
+
+
+def _units(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
+    return {"units": attrs["units"]} if "units" in attrs else {}
+
+
+def _time_attrs(work: Workspace) -> dict[Hashable, Any]:
+    attrs = work.network.dataset.variables["time"].attrs
+    return {key: attrs[key] for key in ("units", "long_name") if key in attrs}
+
+
+def _series(
+    work: Workspace, name: Hashable, done: int, truth: xr.Variable | None
+) -> dict[Hashable, Any]:
+    columns, history, fields = work.columns, work.history, work.plan.fields
+    dims, attrs = tuple(columns.sizes[name]), fields.dataset.variables[name].attrs
+    series: dict[Hashable, Any] = {}
+
+    def add(suffix: str, meaning: str, along: tuple[Hashable, ...], values: np.ndarray) -> None:
+        described = {"long_name": f"{meaning} {attrs.get('long_name', name)}", **_units(attrs)}
+        series[f"{name}_{suffix}"] = xr.Variable(along, values, described)
+
+    def recorded(matrix: np.ndarray) -> np.ndarray:
+        return columns.part(matrix[:done], name).astype(columns.dtypes[name], copy=False)
+
+    add("mean", "analysis mean of", ("time", *dims), recorded(history.mean))
+    add("spread", "analysis spread of", ("time", *dims), recorded(history.spread))
+    if truth is not None:
+        add("truth", "true", truth.dims, truth.values[:done])
+        add("rmse", "RMSE of", ("time",), rmse_over_time(series[f"{name}_mean"], truth[:done]))
+    if len(history.ensembles):
+        add(
+            "ensemble",
+            "analysis of",
+            ("time", fields.member_dim, *dims),
+            recorded(history.ensembles),
+        )
+    if work.plan.adapts(name):
+        series[adaptive_name(name)] = (
+            dims,
+            columns.part(history.last_adaptive, name),
+            ADAPTIVE_ATTRS,
+        )
+    return series
+
+
+def _scores(scores: np.ndarray, trend_before: float) -> dict[Hashable, Any]:
+    trend = innovation_trend(scores[:, layout.RATIO], trend_before)
+    described = {
+        "observation_count": (scores[:, layout.COUNT].astype(np.int32), "observations used"),
+        "forecast_error": (
+            np.sqrt(scores[:, layout.MISFIT]),
+            "RMS innovation over observation error",
+        ),
+        "innovation_ratio": (
+            scores[:, layout.RATIO].copy(),
+            "squared innovation over its expected value",
+        ),
+        "innovation_trend": (trend, "running geometric mean of the innovation ratio"),
+        "lost": (trend > LOST_RATIO, "whether the innovations show a lost filter"),
+    }
+    return {
+        name: ("time", values, {"long_name": meaning, "units": "1"})
+        for name, (values, meaning) in described.items()
+    }
+
+
+def _report(work: Workspace) -> Mapping[Hashable, xr.Variable]:
+    """What became of each observation, in the order in which they were given."""
+    assert work.residual is not None
+    report = make_report(work.network.dataset, work.observed, work.residual)
+    if work.schedule.order is not None:
+        report = report.isel(obs=np.argsort(work.schedule.order))
+    count = {"obs": report.sizes["obs"]}
+    return {
+        name: each.to_base_variable().set_dims(count)
+        for name, each in report.variables.items()
+        if set(each.dims) <= {"obs"}
+    }
