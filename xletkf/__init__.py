@@ -1,39 +1,82 @@
 """Estimate state and parameter fields with the local ensemble transform Kalman filter."""
 
-import contextlib
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import xletkf.accessor  # noqa: F401  (registers .letkf)
+from xletkf import diagnostics, experiments
 from xletkf._version import __version__
+from xletkf.analysis import analyze
+from xletkf.archive import load, save
+from xletkf.cycling import assimilate
 from xletkf.errors import BlowUpError, DivergenceWarning, XletkfWarning
+from xletkf.filters import LETKF
+from xletkf.geometry import Cartesian, Ring, Sphere
+from xletkf.inflation import (
+    AdaptiveInflation,
+    AdditiveNoise,
+    RelaxToPriorPerturbations,
+    RelaxToPriorSpread,
+    SpreadFloor,
+)
+from xletkf.localization import GaspariCohn, Window
+from xletkf.models import ODE, Lorenz96, StochasticLorenz96, TwoScaleLorenz96
+from xletkf.observing import observations, read_observations
+from xletkf.priors import independent_ensemble, smooth_ensemble, uniform_ensemble
 
-with contextlib.suppress(ImportError):
-    import xletkf.accessor  # noqa: F401
+if TYPE_CHECKING:
+    from xletkf import plots
+    from xletkf.explorer import explore
+    from xletkf.sweeps import sweep
+    from xletkf.tuning import tune
 
-_HOMES = {
-    "observing": "observations read_observations",
-    "sweeps": "sweep",
-    "archive": "save load",
-    "analysis": "analyze",
-    "cycling": "assimilate",
-    "filters": "LETKF",
-    "localization": "Window GaspariCohn",
-    "geometry": "Ring Cartesian Sphere",
-    "models": "Lorenz96 TwoScaleLorenz96 StochasticLorenz96 ODE",
-    "inflation": "RelaxToPriorSpread RelaxToPriorPerturbations AdditiveNoise SpreadFloor "
+# These bring in dask, holoviews or panel, which take seconds, so they load at their first use.
+_LAZY = {"sweep": "sweeps", "tune": "tuning", "plots": "plots", "explore": "explorer"}
+
+__all__ = [
+    "LETKF",
+    "ODE",
     "AdaptiveInflation",
-    "priors": "uniform_ensemble independent_ensemble smooth_ensemble",
-    "tuning": "tune",
-}
-__all__ = ["BlowUpError", "DivergenceWarning", "XletkfWarning", "__version__"]
+    "AdditiveNoise",
+    "BlowUpError",
+    "Cartesian",
+    "DivergenceWarning",
+    "GaspariCohn",
+    "Lorenz96",
+    "RelaxToPriorPerturbations",
+    "RelaxToPriorSpread",
+    "Ring",
+    "Sphere",
+    "SpreadFloor",
+    "StochasticLorenz96",
+    "TwoScaleLorenz96",
+    "Window",
+    "XletkfWarning",
+    "__version__",
+    "analyze",
+    "assimilate",
+    "diagnostics",
+    "experiments",
+    "explore",
+    "independent_ensemble",
+    "load",
+    "observations",
+    "plots",
+    "read_observations",
+    "save",
+    "smooth_ensemble",
+    "sweep",
+    "tune",
+    "uniform_ensemble",
+]
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("plots", "experiments", "diagnostics"):
-        return importlib.import_module(f"xletkf.{name}")
-    if name == "explore":
-        return importlib.import_module("xletkf.explorer").explore
-    for home, names in _HOMES.items():
-        if name in names.split():
-            return getattr(importlib.import_module(f"xletkf.{home}"), name)
-    raise AttributeError(name)
+    if name not in _LAZY:
+        raise AttributeError(f"module 'xletkf' has no attribute {name!r}")
+    module = importlib.import_module(f"xletkf.{_LAZY[name]}")
+    return module if name == _LAZY[name] else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,4 +1,4 @@
-"""The `xletkf` command. Each subcommand is a module with `configure(parser)` and `execute(args)`."""
+"""The `xletkf` command. A subcommand is a module with `configure(parser)` and `execute(args)`."""
 
 from __future__ import annotations
 

@@ -1,0 +1,126 @@
+"""The experiments of Bellsky, Berwald and Mitchell. They differ in what the truth does."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xletkf.errors import check_count, check_number
+from xletkf.experiments.settings import refusing_unknown_settings, setting, settings_from_json
+from xletkf.experiments.twin import SETTLING_TIME, Experiment, Simulation
+from xletkf.kernels import lorenz96
+from xletkf.kernels.ode import integrate, new_system
+from xletkf.models.lorenz96 import brownian_kicks
+
+
+@refusing_unknown_settings
+@dataclass(frozen=True, kw_only=True)
+class spatial(Experiment):
+    """Experiment 1: the forcing is `mean_forcing + amplitude * sin(2 pi wavenumber i / sites)`.
+
+    Examples:
+        >>> run = spatial(parameter_radius=5, cycles=300).run(seed=0)
+        >>> bool(run.forcing_rmse[-1] < 0.5)
+        True
+    """
+
+
+@refusing_unknown_settings
+@dataclass(frozen=True, kw_only=True)
+class drifting(Experiment):
+    """Experiment 2: the forcing of `spatial` also rises by `drift` in each unit of time."""
+
+    drift: float = setting(0.2, "the true forcing's rise per unit of time, nu")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("drift", self.drift)
+
+    def _simulate(self, random: np.random.Generator) -> Simulation:
+        system = self._settled_system(random)
+        system.parameters[0, -1] = self.drift
+        forcing = self._forcing_field() + self.drift * self.times[:, None]
+        return Simulation(system.flat.copy(), self._follow(system), forcing)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _MissingPhysics(Experiment):
+    sites: int = setting(16, "sites on the ring")
+    observations: int = setting(8, "sites observed in each cycle")
+    state_radius: float = setting(3, "localization radius of the state")
+
+
+@refusing_unknown_settings
+@dataclass(frozen=True, kw_only=True)
+class two_scale(_MissingPhysics):
+    """Experiment 3a: the truth is a `TwoScaleLorenz96`, and its forcing includes the fast term."""
+
+    h: float = setting(1.0, "strength of the coupling to the fast variables")
+    c: float = setting(10.0, "how much faster they are")
+    b: float = setting(10.0, "how much smaller they are")
+    fast_per_site: int = setting(8, "fast variables at each site, M")
+    truth_dt: float = setting(0.0025, "longest Runge-Kutta step of the truth")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("h", self.h)
+        for name in ("c", "b", "truth_dt"):
+            check_number(name, getattr(self, name), positive=True)
+        check_count("fast_per_site", self.fast_per_site, minimum=1)
+
+    def _simulate(self, random: np.random.Generator) -> Simulation:
+        sites, field = self.sites, self._forcing_field()
+        state = random.standard_normal((1, sites * (1 + self.fast_per_site)))
+        state[:, sites:] /= self.b
+        parameters = np.append(field, [self.h, self.c, self.b])[None]
+        address = lorenz96.compiled(lorenz96.two_scale).address
+        system = new_system(address, self.truth_dt, state, parameters)
+        integrate(system, 0.0, SETTLING_TIME)
+        start, states = system.flat[:sites].copy(), self._follow(system)
+        fast = states[:, sites:].reshape(self.cycles, sites, -1).sum(axis=2)
+        return Simulation(start, states[:, :sites].copy(), field - self.h * self.c / self.b * fast)
+
+
+@refusing_unknown_settings
+@dataclass(frozen=True, kw_only=True)
+class stochastic(_MissingPhysics):
+    """Experiment 3b: the truth is a `StochasticLorenz96`. Its forcing leaves the noise out."""
+
+    sigma: float = setting(0.5, "strength of the truth's noise")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("sigma", self.sigma, minimum=0)
+
+    def _simulate(self, random: np.random.Generator) -> Simulation:
+        system = self._settled_system(random)
+        kicks = brownian_kicks(
+            random, self.sigma, self.cycles, self.cycle_length, self.dt, self.sites
+        )
+        return Simulation(system.flat.copy(), self._follow(system, kicks), self._forcing_field())
+
+
+BY_NAME: dict[str, type[Experiment]] = {
+    kind.__name__: kind for kind in (spatial, drifting, two_scale, stochastic)
+}
+
+
+def repeat(run: xr.Dataset) -> xr.Dataset:
+    """Run an experiment again from the attributes of its run, or of the file that it was saved in.
+
+    Examples:
+        >>> run = stochastic(cycles=10).run(seed=3)
+        >>> repeat(run).identical(run)
+        True
+    """
+    attrs = getattr(run, "attrs", {})
+    if attrs.get("experiment") not in BY_NAME or "realization" not in attrs:
+        raise ValueError(
+            "Only a single run of one of xletkf.experiments can be repeated from its attributes."
+        )
+    experiment = BY_NAME[attrs["experiment"]](**settings_from_json(attrs["settings"]))
+    marks = {"ensembles": "state_ensemble", "observations": "innovation"}
+    keep = [name for name, mark in marks.items() if mark in run.variables]
+    return experiment.run(int(attrs["seed"]), int(attrs["realization"]), keep=keep)
