@@ -9,6 +9,8 @@ from typing import Any
 
 import holoviews as hv
 
+from xletkf.plots import ticks
+
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = PALETTE = (
     "#0072B2",
@@ -69,6 +71,7 @@ def framed(element: Any, title: str, width: int = WIDTH, height: int = HEIGHT, *
             "frame_height": height,
             "active_tools": ["pan"],  # so that the wheel scrolls the page
             "autohide_toolbar": True,
+            "hooks": [ticks.bokeh_log_axis] if both.get("logy") else [],
         },
         {
             "title": plainer(title),
@@ -84,9 +87,10 @@ def framed(element: Any, title: str, width: int = WIDTH, height: int = HEIGHT, *
 
 def _matplotlib_shape(aspect: float, log: bool) -> dict[str, Any]:
     if not log:
-        return {"aspect": aspect}
+        return {"aspect": aspect, "hooks": [ticks.matplotlib_axes]}
     # HoloViews squashes a logarithmic axis that is given an aspect.
-    return {"aspect": "auto", "hooks": [functools.partial(_set_box_aspect, aspect)]}
+    hooks = [ticks.matplotlib_axes, functools.partial(_set_box_aspect, aspect)]
+    return {"aspect": "auto", "hooks": hooks}
 
 
 def _set_box_aspect(aspect: float, plot: Any, _: Any) -> None:

@@ -1,0 +1,46 @@
+"""Hooks that give both backends round ticks, written as plain numbers."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from bokeh.models import CustomJSTicker, CustomJSTickFormatter
+from matplotlib import ticker
+
+# Under two decades, bokeh's own ticks are evenly spaced and leave the lower half unlabelled.
+_BOKEH_LOG_TICKS = """
+const [low, high] = [cb_data.start, cb_data.end].map(Math.log10).sort((a, b) => a - b)
+const span = high - low
+if (!isFinite(span)) return []
+const steps = span > 3 ? [1] : span > 0.8 ? [1, 2, 5] : [1, 1.5, 2, 3, 4, 5, 6, 8]
+const ticks = []
+for (let power = Math.floor(low); power <= high; power += Math.ceil((span + 0.01) / 7))
+    ticks.push(...steps.map((step) => step * 10 ** power))
+return ticks
+"""
+_BOKEH_PLAIN_NUMBER = """
+return Math.abs(Math.log10(tick)) > 4.5 ? tick.toExponential(0) : `${+tick.toPrecision(3)}`
+"""
+
+
+def bokeh_log_axis(plot: Any, _: Any) -> None:
+    figure = plot.state
+    if not isinstance(figure.yaxis[0].ticker, CustomJSTicker):  # a hook runs at every update
+        figure.yaxis.ticker = figure.ygrid.ticker = CustomJSTicker(major_code=_BOKEH_LOG_TICKS)
+        figure.yaxis.formatter = CustomJSTickFormatter(code=_BOKEH_PLAIN_NUMBER)
+
+
+def matplotlib_axes(plot: Any, _: Any) -> None:
+    axes = plot.handles["axis"]
+    axes.set_axisbelow(True)
+    for axis in axes.xaxis, axes.yaxis:
+        if isinstance(axis.get_major_locator(), ticker.AutoLocator):
+            axis.get_major_locator().set_params(steps=[1, 2, 5, 10])  # no site or rank 2.5
+    if axes.get_yscale() == "log":
+        low, high = sorted(map(math.log10, axes.get_ylim()))
+        span = high - low
+        steps = (1,) if span > 3 else (1, 2, 5) if span > 0.8 else (1, 1.5, 2, 3, 4, 5, 6, 8)
+        axes.yaxis.set_major_locator(ticker.LogLocator(subs=steps))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(ticker.NullFormatter())
