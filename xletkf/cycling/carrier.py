@@ -19,10 +19,15 @@ class Carrier:
     def __init__(self, columns: Columns, labelled: xr.Dataset) -> None:
         self._columns, self._fields = columns, columns.plan.fields
         self.template = self._first = self._fields.restore(labelled)
+        self._variables_at_first = self._variables(self._first)
+        self._coords = dict(labelled.coords.variables)
+        self._labels = {name: labelled.variables[name].values for name in labelled.xindexes}
 
     def _variables(self, ensemble: Any) -> Mapping[Hashable, xr.Variable]:
+        """The data and the coordinates. This runs in every cycle, so it builds no DataArray."""
         if self._fields.is_array:
-            return dict.fromkeys(self._columns.spans, ensemble.variable)
+            data = dict.fromkeys(self._columns.spans, ensemble.variable)
+            return {**ensemble.coords.variables, **data}
         return ensemble.variables
 
     def label(self, values: np.ndarray, time: Any) -> Any:
@@ -32,7 +37,7 @@ class Carrier:
         for name, dtype in columns.dtypes.items():
             part = columns.view(values, name, variables[name].dims)
             variables[name].data = narrow(part.copy(), dtype, columns.plan.treatment(name))
-        clock = ensemble.coords.variables.get("time")
+        clock = variables.get("time")
         if clock is not None and clock.ndim == 0:
             clock.data = np.asarray(time)
         return ensemble
@@ -44,7 +49,7 @@ class Carrier:
                 f"The model must return the ensemble as a {type(self._first).__name__}, "
                 f"not as a {type(ensemble).__name__}."
             )
-        ours, theirs = self._variables(self._first), self._variables(ensemble)
+        ours, theirs = self._variables_at_first, self._variables(ensemble)
         for name in self._columns.spans:
             if name not in theirs:
                 raise ValueError(f"The model left out {name!r}. Return parameters too, unchanged.")
@@ -58,18 +63,12 @@ class Carrier:
                     f"{dict(after.sizes)}. It must return the shape that it is given."
                 )
             self._columns.view(values, name, after.dims)[...] = after.values
-        self.template = self._with_labels(ensemble)
-
-    def _with_labels(self, ensemble: Any) -> Any:
-        """A model may drop coordinates, but it may not change the labels of a dimension."""
-        ours, theirs = self._first.coords.variables, ensemble.coords.variables
-        for name in ours.keys() & theirs.keys():
-            if ours[name].dims == (name,) and not np.array_equal(
-                ours[name].values, theirs[name].values
-            ):
+        # A model may drop coordinates, but it may not change the labels of a dimension.
+        for name, labels in self._labels.items():
+            if name in theirs and not np.array_equal(labels, theirs[name].values):
                 require_same_labels(self._first, ensemble, "the ensemble and the model's result")
-        dropped = {name: each for name, each in ours.items() if name not in theirs}
-        return ensemble.assign_coords(dropped) if dropped else ensemble
+        dropped = {name: each for name, each in self._coords.items() if name not in theirs}
+        self.template = ensemble.assign_coords(dropped) if dropped else ensemble
 
     def dataset(self, template: Any) -> xr.Dataset:
         """A template as a Dataset."""

@@ -31,10 +31,9 @@ def unannounced() -> Iterator[None]:
 
 def innovation_trend(ratios: np.ndarray, before: float) -> np.ndarray:
     """A running geometric mean of the ratios, which one wild observation hardly moves."""
-    trend = []
-    for ratio in ratios.tolist():
-        if not math.isnan(ratio):
-            before *= (min(max(ratio, 1e-3), 1e12) / before) ** (1 / _MEMORY_CYCLES)
+    trend, kept = [], 1 - 1 / _MEMORY_CYCLES
+    for factor in (np.clip(ratios, 1e-3, 1e12) ** (1 - kept)).tolist():
+        before = before if math.isnan(factor) else before**kept * factor
         trend.append(before)
     return np.array(trend)
 

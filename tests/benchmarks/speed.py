@@ -1,0 +1,93 @@
+"""Measure xletkf through its public API, beside batched NumPy and DAPPER.
+
+python tests/benchmarks/speed.py [CASE ...] [--dapper PYTHON]
+"""
+
+import argparse
+import os
+import platform
+import re
+import resource
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+import numba
+import numpy as np
+import speed_analyses
+import speed_cycles
+
+_PRINT_ASSEMBLY = """
+import xletkf as xl
+from xletkf.kernels.cycle import run_cycles
+xl.experiments.spatial(cycles=1).run()
+print(*run_cycles.inspect_asm().values())
+"""
+_HOT = ("find_local", "_member_gram", "_tridiagonalize", "_bidiagonalize", "factorize", "transform")
+
+
+def assembly(_):
+    """The share of each hot function's x86 floating-point arithmetic that is in vectors."""
+    with tempfile.TemporaryDirectory() as folder:  # a cached kernel does not show its assembly
+        environment = {**os.environ, "NUMBA_CACHE_DIR": folder}
+        text = subprocess.check_output(
+            [sys.executable, "-c", _PRINT_ASSEMBLY], env=environment, text=True
+        )
+    for name in _HOT:
+        body = re.search(rf"^_ZN6xletkf\w*?\d{name}B.*?^\.Lfunc_end", text, re.M | re.S)
+        kinds = re.findall(
+            r"^\s+v?(?:fn?m(?:add|sub)\d+|add|sub|mul|div|sqrt)([ps])d\s.*%(.mm)",
+            body[0] if body else "",
+            re.M,
+        )
+        packed = [register for kind, register in kinds if kind == "p"]
+        widest = max(packed, default="none")
+        print(f"{name}: {len(packed)} of {len(kinds)} arithmetic instructions are {widest} vectors")
+
+
+CASES = {
+    "paper": speed_cycles.paper,
+    "dapper": speed_cycles.state_only,
+    "python": speed_cycles.python_model,
+    "process": speed_cycles.process,
+    "large": speed_analyses.large,
+    "levels": speed_analyses.levels,
+    "stiff": speed_analyses.stiff,
+    "threads": speed_analyses.threads,
+    "flops": speed_analyses.flops,
+    "assembly": assembly,
+}
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return (
+        f"{found[1] if found else platform.processor()}, {os.cpu_count()} cores; Python "
+        f"{platform.python_version()}, numpy {np.__version__}, numba {numba.__version__}"
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}")
+    parser.add_argument("--dapper", metavar="PYTHON", help="an interpreter that has DAPPER")
+    parser.add_argument("--cycles", type=int, default=1500)
+    parser.add_argument("--points", type=int, default=100_000)
+    options = parser.parse_args()
+    for name in set(options.cases) - set(CASES):
+        parser.error(f"there is no case {name!r}")
+    print(hardware(), flush=True)
+    for name in options.cases or CASES:
+        CASES[name](options)
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+    print(f"peak memory of this process, baselines included: {peak:.0f} MiB")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,139 @@
+"""Cycling on the paper's ring."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import venv
+from pathlib import Path
+
+import numpy as np
+import oracle
+import xarray as xr
+from speed_tools import agree, best_of, show
+
+import xletkf as xl
+
+DAPPER = "dapper==1.7.1"
+# The members are chaotic, so rounding errors grow: results are compared over the first cycles.
+COMPARED = slice(200)
+
+
+def paper(options):
+    experiment = xl.experiments.spatial(cycles=options.cycles)
+    model, ensemble, observations, method, _ = experiment.setup()
+    sites, values = (observations[n].values.reshape(options.cycles, -1) for n in ("site", "value"))
+    settings = experiment.error_variance, (8, 5), experiment.inflation, experiment.cycle_length
+
+    def baseline():
+        state, forcing, analyses = ensemble.state.values, ensemble.forcing.values, []
+        for where, seen in zip(sites, values, strict=True):
+            state, forcing = oracle.lorenz96_cycle(state, forcing, where, seen, *settings)
+            analyses.append(forcing)
+        return analyses
+
+    ours, run = best_of(30, lambda: xl.assimilate(model, ensemble, observations, method, threads=1))
+    theirs, expected = best_of(3, baseline)
+    difference = agree(run.forcing_mean.values[COMPARED], np.mean(expected[COMPARED], axis=1))
+    show("paper's cycle", ours / options.cycles, "NumPy", theirs / options.cycles, difference)
+
+
+def state_only(options):
+    experiment = xl.experiments.spatial(cycles=options.cycles, amplitude=0, cycle_length=0.05)
+    given, sites = experiment.setup(), np.arange(0, 40, 2)
+    seen = given.truth.state[:, sites]
+    seen = seen + np.random.default_rng(0).normal(0, 0.05**0.5, seen.shape)
+    observations, ensemble = xl.observations(seen, error_variance=0.05), given.ensemble.state
+    model, method = xl.Lorenz96(dt=0.05), xl.LETKF(xl.Window(8), inflation=1.05)
+    ours, run = best_of(30, lambda: xl.assimilate(model, ensemble, observations, method, threads=1))
+    with tempfile.TemporaryDirectory() as folder:
+        problem, answer = Path(folder, "problem.npz"), Path(folder, "answer.npz")
+        truth = np.vstack([ensemble.mean("member"), given.truth.state])
+        np.savez(
+            problem,
+            ensemble=ensemble,
+            sites=sites,
+            values=seen,
+            truth=truth,
+            variance=0.05,
+            radius=8,
+            inflation=1.05,
+        )
+        script = Path(__file__).with_name("speed_dapper.py")
+        python = options.dapper or _install_dapper(folder)
+        environment = {**os.environ, "HOME": folder, "MPLBACKEND": "agg"}
+        subprocess.run(
+            [python, script, problem, answer],
+            check=True,
+            env=environment,
+            stdout=subprocess.DEVNULL,
+        )
+        theirs = dict(np.load(answer))
+    difference = agree(run.state_mean.values[COMPARED], theirs["mean"][COMPARED])
+    peer = f"DAPPER {theirs['version']}"
+    show(
+        "state-only cycle",
+        ours / options.cycles,
+        peer,
+        theirs["seconds"] / options.cycles,
+        difference,
+    )
+
+
+def _install_dapper(folder):
+    print(f"Installing {DAPPER} in an environment of its own; --dapper PYTHON reuses one.")
+    venv.create(Path(folder, "dapper"), with_pip=True)
+    python = Path(folder, "dapper", "bin", "python")
+    subprocess.run([python, "-m", "pip", "install", "--quiet", DAPPER], check=True)
+    return python
+
+
+def python_model(options):
+    model, ensemble, observations, method, _ = xl.experiments.spatial(cycles=options.cycles).setup()
+    inside = []
+
+    def step(members: xr.Dataset, start, end):
+        began = time.perf_counter()
+        forcing, state = members.forcing.values, members.state
+        values = oracle.runge_kutta(
+            lambda x: oracle.lorenz96_rate(x, forcing), state.values, end - start
+        )
+        result = members.assign(state=state.copy(data=values))
+        inside.append(time.perf_counter() - began)
+        return result
+
+    costs = []
+    for _ in range(5):
+        inside.clear()
+        seconds, run = best_of(1, lambda: xl.assimilate(step, ensemble, observations, method))
+        costs.append((seconds - sum(inside)) / options.cycles)
+    compiled = xl.assimilate(model, ensemble, observations, method)
+    difference = agree(run.forcing_mean.values[COMPARED], compiled.forcing_mean.values[COMPARED])
+    print(
+        f"Python model: {min(costs) * 1e6:.0f} µs per cycle outside the model, both updates included; "
+        f"differs by {difference:.0e}"
+    )
+
+
+def process(_):
+    with tempfile.TemporaryDirectory() as folder:
+        command = [
+            Path(sys.executable).with_name("xletkf"),
+            "run",
+            "spatial",
+            "-o",
+            f"{folder}/run.nc",
+        ]
+        environment = {**os.environ, "NUMBA_CACHE_DIR": folder}
+
+        def launch():
+            return subprocess.run(
+                command, env=environment, check=True, capture_output=True, text=True
+            )
+
+        (cold, first), (warm, _) = best_of(1, launch), best_of(3, launch)
+    print(
+        f"xletkf run spatial: {warm:.1f} s with a warm cache; {cold:.1f} s the first time, "
+        f"saying {first.stderr.strip()!r}"
+    )

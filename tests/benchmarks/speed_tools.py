@@ -1,0 +1,30 @@
+"""Timing and reporting."""
+
+import time
+
+import numpy as np
+
+
+def best_of(repeats, function):
+    """The shortest time of several calls, and the result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def agree(ours, theirs):
+    difference = np.abs(ours - theirs).max()
+    assert difference < 1e-9, f"The results differ by {difference}."
+    return difference
+
+
+def _duration(seconds):
+    return f"{seconds * 1e6:.1f} µs" if seconds < 0.1 else f"{seconds:.2f} s"
+
+
+def show(case, ours, peer, theirs, difference, *notes):
+    facts = f"{_duration(ours)} against {_duration(theirs)}", f"differs by {difference:.0e}", *notes
+    print(f"{case}: {theirs / ours:.1f} times {peer} ({'; '.join(facts)})", flush=True)
