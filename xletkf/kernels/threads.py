@@ -27,12 +27,16 @@ def single_threaded() -> Iterator[None]:
         _alone.reset(token)
 
 
+def in_a_worker() -> bool:
+    return _alone.get()
+
+
 def thread_count(threads: int | None) -> int:
     """The number of threads to use: by default, one for each core that this process may use."""
     if threads is not None:
         check_count("threads", threads, minimum=1)
         return threads
-    if _alone.get():
+    if in_a_worker():
         return 1
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))

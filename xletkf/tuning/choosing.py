@@ -1,0 +1,273 @@
+"""`tune`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xletkf.analysis.fields import Fields
+from xletkf.analysis.network import Operator, check_layout, prepare
+from xletkf.cycling import assimilate
+from xletkf.cycling.assimilation import first_fields
+from xletkf.cycling.loops import Model
+from xletkf.cycling.schedule import Schedule, make_schedule
+from xletkf.cycling.watch import LOST_RATIO, unannounced
+from xletkf.errors import BlowUpError, DivergenceWarning, check_count, suggest, warn
+from xletkf.filters import LETKF, Method
+from xletkf.geometry import Geometries
+from xletkf.inflation import Inflation, Scheme, SpreadFloor
+from xletkf.kernels.threads import in_a_worker
+from xletkf.localization import GaspariCohn, Window
+from xletkf.sweeps import sweep
+from xletkf.tuning import candidates
+from xletkf.tuning.search import Axis, Point, search
+
+# The scored cycles are cut into this many stretches, which show how noisy a score is.
+_STRETCHES = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """What `tune` chose, and why.
+
+    Attributes:
+        method: A filter for each variable, to pass to `assimilate`.
+        scores: Along `trial`, best first: each tried setting, its `forecast_error` (infinite if
+            the run blew up), and whether it is the `chosen` one.
+    """
+
+    method: dict[str, LETKF]
+    scores: xr.Dataset
+
+    def __repr__(self) -> str:
+        filters = "".join(f"\n  {name}: {each}" for name, each in self.method.items())
+        error = self.scores["forecast_error"].values[self.scores["chosen"].values].item()
+        return f"Tuning, forecast error {error:.4g}, from {self.scores.sizes['trial']} trials:{filters}"
+
+
+def tune(
+    model: Model,
+    ensemble: xr.DataArray | xr.Dataset,
+    observations: xr.Dataset,
+    *,
+    parameters: str | Sequence[str] = (),
+    state_radius: float | Iterable[float] | None = None,
+    parameter_radius: float | Iterable[float] | None = None,
+    inflation: float | Scheme | Iterable[Inflation] | None = None,
+    parameter_inflation: float | Scheme | Iterable[Inflation] | None = None,
+    localization: type[Window] | type[GaspariCohn] = GaspariCohn,
+    base: Method | None = None,
+    spin_up: int | None = None,
+    times: Any = None,
+    geometry: Geometries = None,
+    operator: Operator | None = None,
+    member_dim: str | None = None,
+    outlier_threshold: float | None = None,
+    seed: int = 0,
+) -> Tuning:
+    """Choose radii and inflation by how well the forecasts predict the next observations.
+
+    With its defaults this is the recommended recipe: Gaspari-Cohn tapers, adaptive inflation on
+    the state, and a floor on each parameter's spread. One setting is changed at a time, and each
+    step is a sweep on the active dask scheduler, so the model must bear being called from several
+    threads. It takes some 30 to 60 runs. Arguments not described here go to `assimilate`.
+
+    Args:
+        model: As in `assimilate`.
+        ensemble: The first ensemble.
+        observations: Over enough cycles for the filter to settle in the first third.
+        parameters: The variables that are parameters. The others are the state.
+        state_radius: The candidates, or one value to keep. By default from the geometry.
+        parameter_radius: Likewise.
+        inflation: The state's candidates. By default `AdaptiveInflation` at three speeds.
+        parameter_inflation: By default a `SpreadFloor` at 1% to 100% of the first spread.
+        localization: `Window` or `GaspariCohn`, to which a radius is passed.
+        base: Filters from which to take `bounds`, `vertical` and `observed`.
+        spin_up: How many cycles are not scored. By default a third.
+
+    Examples:
+        >>> import xletkf as xl
+        >>> model, ensemble, obs, *_ = xl.experiments.spatial(cycles=150).setup()
+        >>> method = xl.tune(model, ensemble, obs, parameters="forcing").method
+        >>> type(method["forcing"].inflation).__name__
+        'SpreadFloor'
+    """
+    if localization not in (Window, GaspariCohn):
+        raise ValueError(
+            f"localization must be the class Window or GaspariCohn, not {localization!r}."
+        )
+    fields, start = first_fields(ensemble, member_dim)
+    templates = _templates(fields, base)
+    estimated = [parameters] if isinstance(parameters, str) else list(parameters)
+    for name in set(estimated) - set(templates):
+        raise ValueError(
+            f"The parameter {name!r} has no members or does not exist. {suggest(name, templates)}"
+        )
+    check_layout(observations)
+    schedule = make_schedule(start, observations, times, continuing=False)
+    cycles = len(schedule.times)
+    spin_up = cycles // 3 if spin_up is None else spin_up
+    check_count("spin_up", spin_up)
+    if schedule.edges[min(spin_up, cycles)] == schedule.edges[-1] or cycles < 2:
+        raise ValueError(
+            f"There is nothing to score in {cycles} cycles after a spin-up of {spin_up}."
+        )
+
+    def radii(given: Any, names: list[str]) -> Axis:
+        if given is not None:
+            return _given(given)
+        probe = {
+            name: replace(templates[name], localization=Window(1), observed=None) for name in names
+        }
+        if not probe:
+            return Axis([None], start=0)
+        network = prepare(
+            fields, _busiest_cycle(observations, schedule), probe, geometry, operator, None
+        )
+        return candidates.radii(network, names, support=1 if localization is Window else 2)
+
+    axes: dict[str, Axis] = {}
+    if estimated and parameter_inflation is None:
+        axes["spread_floor"] = candidates.FLOORS
+    elif estimated:
+        axes["parameter_inflation"] = _given(parameter_inflation)
+    if state := [name for name in templates if name not in estimated]:
+        axes["inflation"] = candidates.INFLATIONS if inflation is None else _given(inflation)
+        axes["state_radius"] = radii(state_radius, state)
+    if estimated:
+        axes["parameter_radius"] = radii(parameter_radius, estimated)
+    spreads = {name: candidates.first_spread(fields, name, templates[name]) for name in estimated}
+    space = _Space(axes, templates, spreads, localization)
+    space.check()
+
+    options = {"times": times, "geometry": geometry, "operator": operator, "member_dim": member_dim}
+    options |= {"outlier_threshold": outlier_threshold, "seed": seed}
+    run = functools.partial(assimilate, model, ensemble, observations, **options)
+    trials = _Trials(run, space, spin_up)
+    chosen, errors = search(list(axes.values()), trials.evaluate)
+    if not np.isfinite(errors[chosen]).all():
+        raise BlowUpError(
+            f"The ensemble blew up in all {len(errors)} trials. Try a shorter model step, or a first ensemble with less spread."
+        )
+    if trials.lost[chosen]:
+        warn(
+            f"Even with the best settings, the squared innovations were at times over {LOST_RATIO:g} "
+            "times what the filter expected. Check the error variance, or add members.",
+            DivergenceWarning,
+        )
+    return Tuning(space.method(chosen), space.scores(errors, chosen))
+
+
+def _templates(fields: Fields, base: Method | None) -> dict[str, LETKF]:
+    names = [name for name in fields.names if fields.dataset.variables[name].dtype.kind == "f"]
+    if not isinstance(base, Mapping):
+        base = dict.fromkeys(names, LETKF() if base is None else base)
+    for name, each in base.items():
+        if name not in names:
+            raise ValueError(f"base has a filter for the unknown {name!r}. {suggest(name, names)}")
+        if not isinstance(each, LETKF):
+            raise ValueError(
+                f"base must be an LETKF or a mapping from variables to them, not {each!r}."
+            )
+    return {name: base.get(name, LETKF()) for name in names}
+
+
+def _given(values: Any) -> Axis:
+    listed = list(values) if isinstance(values, Iterable) else [values]
+    if not listed:
+        raise ValueError("A list of candidates is empty. Give at least one, or leave it out.")
+    return Axis(listed, start=(len(listed) - 1) // 2)
+
+
+def _busiest_cycle(observations: xr.Dataset, schedule: Schedule) -> xr.Dataset:
+    cycle = np.diff(schedule.edges).argmax()
+    rows = np.arange(*schedule.edges[cycle : cycle + 2])
+    return observations.isel(obs=rows if schedule.order is None else schedule.order[rows])
+
+
+@dataclass(frozen=True)
+class _Space:
+    """The methods that the search can reach."""
+
+    axes: dict[str, Axis]
+    templates: dict[str, LETKF]
+    spreads: dict[str, float]  # of the parameters
+    localization: Callable[[float], Any]
+
+    def settings(self, point: Point) -> dict[str, Any]:
+        return {
+            name: axis.values[i] for (name, axis), i in zip(self.axes.items(), point, strict=True)
+        }
+
+    def method(self, point: Point) -> dict[str, LETKF]:
+        settings, method = self.settings(point), {}
+        for name, template in self.templates.items():
+            if name not in self.spreads:
+                radius, inflation = settings["state_radius"], settings["inflation"]
+            elif "spread_floor" in settings:
+                floor = float(f"{settings['spread_floor'] * self.spreads[name]:.3g}")
+                radius, inflation = settings["parameter_radius"], SpreadFloor(floor)
+            else:
+                radius, inflation = settings["parameter_radius"], settings["parameter_inflation"]
+            taper = None if radius is None else self.localization(radius)
+            method[name] = replace(template, localization=taper, inflation=inflation)
+        return method
+
+    def check(self) -> None:
+        """Refuse a bad candidate before any run."""
+        sizes = [len(axis.values) for axis in self.axes.values()]
+        for index in range(max(sizes)):
+            self.method(tuple(min(index, size - 1) for size in sizes))
+
+    def scores(self, errors: Mapping[Point, np.ndarray], chosen: Point) -> xr.Dataset:
+        points = sorted(errors, key=lambda point: errors[point].mean())
+        coords = {}
+        for name in self.axes:
+            values = [self.settings(point)[name] for point in points]
+            values = [np.inf if each is None else each for each in values]
+            is_number = all(np.isscalar(each) for each in values)
+            coords[name] = ("trial", np.array(values, float) if is_number else [*map(repr, values)])
+        described = {"long_name": "RMS innovation over observation error", "units": "1"}
+        variables = {
+            "forecast_error": ("trial", [errors[point].mean() for point in points], described),
+            "chosen": ("trial", [point == chosen for point in points]),
+        }
+        return xr.Dataset(variables, coords)
+
+
+class _Trials:
+    """Runs candidates as a sweep."""
+
+    def __init__(self, run: Callable[..., xr.Dataset], space: _Space, spin_up: int) -> None:
+        self._run, self._space, self._spin_up = run, space, spin_up
+        self.lost: dict[Point, bool] = {}
+
+    def evaluate(self, points: list[Point]) -> list[np.ndarray]:
+        run, spin_up, methods = self._run, self._spin_up, [*map(self._space.method, points)]
+
+        def score(trial: int) -> dict[str, Any]:
+            errors, lost = np.full(_STRETCHES, np.inf), True
+            try:
+                with unannounced():
+                    result = run(methods[trial]).isel(time=slice(spin_up, None))
+            except BlowUpError:
+                return {"errors": xr.DataArray(errors, dims="stretch"), "lost": lost}
+            series = result["forecast_error"].dropna("time").values
+            if not len(series):
+                raise ValueError(
+                    "No observation after the spin-up can be used, so there is no score."
+                )
+            stretches = np.array_split(np.repeat(series, _STRETCHES), _STRETCHES)
+            errors, lost = np.mean(stretches, axis=1), bool(result["lost"].values.any())
+            return {"errors": xr.DataArray(errors, dims="stretch"), "lost": lost}
+
+        grid = sweep(score, {"trial": range(len(points))}, realizations=1, chunks={"trial": 1})
+        # A worker that waited for its own scheduler could wait for ever.
+        done = grid.isel(realization=0).compute(scheduler="synchronous" if in_a_worker() else None)
+        self.lost.update(zip(points, done["lost"].values.tolist(), strict=True))
+        return list(done["errors"].values)
