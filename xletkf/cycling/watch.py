@@ -11,8 +11,8 @@ import numpy as np
 
 from xletkf.errors import DivergenceWarning, warn
 
-# A consistent filter has an innovation ratio near 1.
-LOST_RATIO = 25.0
+# A consistent filter has an innovation ratio near 1. One that merely lacks physics reaches 10.
+LOST_RATIO = 15.0
 _MEMORY_CYCLES = 20
 
 

@@ -47,7 +47,8 @@ class Tuning:
     def __repr__(self) -> str:
         filters = "".join(f"\n  {name}: {each}" for name, each in self.method.items())
         error = self.scores["forecast_error"].values[self.scores["chosen"].values].item()
-        return f"Tuning, forecast error {error:.4g}, from {self.scores.sizes['trial']} trials:{filters}"
+        trials = self.scores.sizes["trial"]
+        return f"Tuning, forecast error {error:.4g}, from {trials} trials:{filters}"
 
 
 def tune(
@@ -75,7 +76,7 @@ def tune(
     With its defaults this is the recommended recipe: Gaspari-Cohn tapers, adaptive inflation on
     the state, and a floor on each parameter's spread. One setting is changed at a time, and each
     step is a sweep on the active dask scheduler, so the model must bear being called from several
-    threads. It takes some 30 to 60 runs. Arguments not described here go to `assimilate`.
+    threads. It takes some 20 to 60 runs. Arguments not described here go to `assimilate`.
 
     Args:
         model: As in `assimilate`.
@@ -152,11 +153,12 @@ def tune(
     chosen, errors = search(list(axes.values()), trials.evaluate)
     if not np.isfinite(errors[chosen]).all():
         raise BlowUpError(
-            f"The ensemble blew up in all {len(errors)} trials. Try a shorter model step, or a first ensemble with less spread."
+            f"The ensemble blew up in all {len(errors)} trials. Try a shorter model step, "
+            "or a first ensemble with less spread."
         )
     if trials.lost[chosen]:
         warn(
-            f"Even with the best settings, the squared innovations were at times over {LOST_RATIO:g} "
+            f"Even with the best settings, the squared innovations rose to over {LOST_RATIO:g} "
             "times what the filter expected. Check the error variance, or add members.",
             DivergenceWarning,
         )
