@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import uuid
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -11,18 +10,12 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.graph_manipulation import bind, clone
 
 from xletkf.analysis.fields import Census, Fields
+from xletkf.analysis.graphs import delay, read_again
 from xletkf.analysis.network import Network
 from xletkf.analysis.pieces import Comparison, update_region
 from xletkf.analysis.predict import interpolate_block, members_first
-
-
-def delay(function: Callable[..., Any], first: Any, *others: Any) -> Any:
-    """A delayed call whose first argument dask neither searches nor hashes."""
-    opaque = dask.delayed(first, name=f"xletkf-{uuid.uuid4().hex}", traverse=False)
-    return dask.delayed(function)(opaque, *others)
 
 
 def for_workers(network: Network) -> Network:
@@ -43,13 +36,12 @@ def _add_up(rows: list[np.ndarray], shape: tuple[int, int], parts: list[np.ndarr
     return predicted
 
 
-def interpolate(network: Network, fields: Fields) -> Any:
-    """The default operator, delayed. Only the chunks that hold a corner are read."""
+def interpolate(network: Network, fields: Fields) -> da.Array:
+    """The default operator, as `[obs, member]`. Only the chunks that hold a corner are read."""
     all_rows, parts = [], []
     for name, (rows, corners) in network.corners.items():
-        # A clone shares no chunk with the second pass, so none is kept in memory until then.
-        values = clone(da.asarray(members_first(fields, name)).rechunk({0: -1}))
-        blocks = values.to_delayed().ravel()
+        values = da.asarray(members_first(fields, name)).rechunk({0: -1})
+        blocks = values.to_delayed(optimize_graph=False).ravel()
         index = [corners.index[dim] for dim in fields.sizes_of(name)]
         chunk, local = np.zeros(corners.weight.shape, np.int64), []
         for along, sizes in zip(index, values.chunks[1:], strict=True):
@@ -69,7 +61,8 @@ def interpolate(network: Network, fields: Fields) -> Any:
                 )
             )
             all_rows.append(rows[own])
-    return delay(_add_up, all_rows, (len(network.observed.value), fields.members), parts)
+    shape = len(network.observed.value), fields.members
+    return da.from_delayed(delay(_add_up, all_rows, shape, parts), shape, float)
 
 
 def _update_chunk(
@@ -109,7 +102,7 @@ def update(network: Network, comparison: Any, group_index: int, name: Hashable) 
         factors = da.asarray(fields.adaptive_factors(name).data).astype(float)
         values = da.concatenate([values, factors.rechunk(values.chunks[1:])[None]]).rechunk({0: -1})
     # Unless they wait for the first pass, the chunks are all read while it runs.
-    waiting = bind(values, comparison)
+    waiting = read_again(values, after=comparison)
     meta = np.empty((0,) * values.ndim, values.dtype)
     result = da.map_blocks(_update_chunk, waiting, comparison, group_index, name, meta=meta)
     analysis = result[: fields.members].astype(variable.dtype)

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xletkf.analysis.fields import Fields, check_decoded
 from xletkf.analysis.plan import GEOMETRY_HINT, Plan, make_plan
-from xletkf.errors import check_number, suggest
+from xletkf.errors import check_number, suggest, warn
 from xletkf.filters import Method
 from xletkf.geometry import Geometries
 from xletkf.geometry.corners import Corners, along_axis
@@ -82,7 +82,11 @@ def prepare(
         _check_value_units(observations, kind == index, name, fields.dataset.variables[name])
         rows = np.flatnonzero((kind == index) & (observed.status == layout.USED))
         found = _corners(observations, plan, name, rows, [each[rows] for each in coordinates])
-        observed.status[rows[found.weight @ np.ones(found.weight.shape[1]) == 0]] = layout.OUTSIDE
+        total = found.weight @ np.ones(found.weight.shape[1])
+        observed.status[rows[total == 0]] = layout.OUTSIDE
+        observed.status[rows[np.isnan(total)]] = layout.NO_POSITION
+        found.weight[np.isnan(total)] = 0.0
+        _warn_of_other_levels(observations, rows, name, fields)
         observed.factor[rows] = plan.treatment(name)["factor"]
         corners[name] = rows, found
     wanted = _wanted(plan, kinds)
@@ -209,14 +213,26 @@ def _place(observations: xr.Dataset, plan: Plan, observed: Observed) -> list[np.
     for axis, values in enumerate(grids[0].geometry._embed(coordinates) if grids else ()):
         observed.position[:, axis] = values
         observed.status[np.isnan(values) & (observed.status == layout.USED)] = layout.NO_POSITION
-    if plan.vertical is not None:
-        height = _position(
-            observations, [plan.vertical], plan.fields.dataset.variables.get(plan.vertical)
-        )
-        if height is None:
-            raise _lacking(observations, plan.vertical)
-        observed.position[:, layout.VERTICAL] = height
+    if plan.vertical:
+        observed.position[:, layout.VERTICAL] = _height(observations, plan)
     return coordinates
+
+
+def _height(observations: xr.Dataset, plan: Plan) -> np.ndarray:
+    """An observation has one height, under each name that staggered grids have for it."""
+    variables = plan.fields.dataset.variables
+    first, *others = (_position(observations, [n], variables.get(n)) for n in plan.vertical)
+    if first is None and not others:
+        raise _lacking(observations, plan.vertical[0])
+    if first is None or any(
+        each is None or not np.array_equal(each, first, equal_nan=True) for each in others
+    ):
+        raise ValueError(
+            f"The filters localize along {plan.vertical}, so the observations need the same "
+            "height under each of these names. If they are one scale, copy it with assign_coords; "
+            "if not, use one vertical coordinate for all variables."
+        )
+    return first
 
 
 def _corners(
@@ -251,7 +267,7 @@ def _corners(
 def _along(
     observations: xr.Dataset, rows: np.ndarray, dim: Hashable, name: Hashable, nodes: xr.Variable
 ) -> Corners:
-    """Interpolate along numbers or times, and look up any other labels."""
+    """Interpolate along numbers or times, and look up other labels. NaN marks no position."""
     if nodes.dtype.kind in "iuf":
         positions = _position(observations, [name], nodes)
         assert positions is not None
@@ -264,9 +280,28 @@ def _along(
                 f"{name!r} holds {kind_of(nodes.values)} in the ensemble, "
                 f"but {kind_of(times)} in the observations."
             )
-        return along_axis(dim, as_numbers(nodes.values), as_numbers(times))
+        known, numbers = ~pd.isnull(times), np.full(len(times), np.nan)
+        numbers[known] = as_numbers(times[known])
+        return along_axis(dim, as_numbers(nodes.values), numbers)
     index = pd.Index(nodes.values).get_indexer(pd.Index(targets))[:, None]
     return Corners({dim: np.maximum(index, 0)}, (index >= 0).astype(float))
+
+
+def _warn_of_other_levels(
+    observations: xr.Dataset, rows: np.ndarray, name: Hashable, fields: Fields
+) -> None:
+    """A level that was selected from the ensemble is no longer a dimension to interpolate along."""
+    for level, ours in fields.dataset.coords.variables.items():
+        theirs = observations.variables.get(level)
+        if theirs is None or ours.ndim or "time" in str(level).lower():
+            continue
+        if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf":
+            given = column(observations, level)[rows]
+            if others := np.count_nonzero(~np.isclose(given, ours.values) & ~np.isnan(given)):
+                warn(
+                    f"{name!r} is at {level}={ours.values}, but {others} observations that are "
+                    f"compared with it are not. Select those that are, or drop their {level!r}."
+                )
 
 
 def _wanted(plan: Plan, kinds: list[Any]) -> np.ndarray:

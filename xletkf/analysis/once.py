@@ -14,7 +14,7 @@ from xletkf.analysis.fields import ADAPTIVE_ATTRS, Fields, adaptive_name, with_v
 from xletkf.analysis.network import Network, Operator, column, prepare
 from xletkf.analysis.pieces import Comparison, update_region
 from xletkf.analysis.report import make_report, warn_left_out
-from xletkf.errors import warn
+from xletkf.analysis.timing import warn_of_other_times
 from xletkf.filters import Method
 from xletkf.geometry import Geometries
 from xletkf.kernels.threads import thread_count
@@ -56,7 +56,7 @@ def analyze(
         threads: By default, one for each core. The result does not depend on it.
         return_report: Also return the observations with `innovation`, `residual`,
             `predicted_std`, `used` and `status`, in place of a warning about those left out.
-            The report is computed at once, even for a lazy ensemble.
+            For a lazy ensemble it is computed at once, but for `residual`, which stays lazy.
 
     Returns:
         The analysis, with the background's type, dimensions, attributes and dtype; or the
@@ -71,7 +71,8 @@ def analyze(
     """
     fields, threads = Fields.of(ensemble, member_dim), thread_count(threads)
     network = prepare(fields, observations, method, geometry, operator, outlier_threshold)
-    _warn_if_a_series(network)
+    if operator is None:
+        _check_times(fields, observations)
     lazy = any(fields.dataset.variables[name].chunks is not None for name in fields.names)
     background = (
         fields if operator is None else replace(fields, dataset=predict.inflated(network.plan))
@@ -79,46 +80,36 @@ def analyze(
     predicted = _predict(network, background, operator, lazy, threads)
     key = _noise_key(network, seed)
     if lazy:
-        from xletkf.analysis.lazy import delay, for_workers
+        from xletkf.analysis.graphs import constant, delay, read_again
+        from xletkf.analysis.lazy import for_workers
 
         if not return_report:
+            # Chunks that this pass shared with any other use would stay in memory until then.
+            predicted = read_again(predicted) if hasattr(predicted, "dask") else constant(predicted)
             delayed = delay(_compare, for_workers(network), predicted, key, True)
             return fields.restore(_update_lazily(network, delayed))
-        comparison = _compare(for_workers(network), _computed(predicted), key, False)
-        analysis = _update_lazily(network, delay(_same, comparison))
+        comparison = _compare(for_workers(network), np.asarray(predicted), key, False)
+        analysis = _update_lazily(network, constant(comparison))
     else:
-        comparison = _compare(network, predicted, key, not return_report)
+        comparison = _compare(network, np.asarray(predicted), key, not return_report)
         del background, predicted
         analysis = _update_in_memory(comparison, threads)
     if not return_report:
         return fields.restore(analysis)
-    after = _computed(_predict(network, replace(fields, dataset=analysis), operator, lazy, threads))
+    after = _predict(network, replace(fields, dataset=analysis), operator, lazy, threads)
     residual = comparison.observed.value - after.mean(axis=1)
     return fields.restore(analysis), make_report(observations, comparison.observed, residual)
 
 
-def _warn_if_a_series(network: Network) -> None:
-    """Observations meant for `assimilate` would all be compared with this one background."""
-    observations = network.dataset
-    if "time" not in observations.variables or not network.corners:
-        return
-    if any(
-        len(c.index) and "time" in c.index and c.index["time"].any()
-        for _, c in network.corners.values()
-    ):
-        return
-    times = column(observations, "time")
-    if len(times) and (times != times[0]).any():
-        places = np.unique(network.observed.position[:, :3], axis=0)
-        if (
-            len(places) * len(network.corners)
-            <= len(times) / 2
-            <= len(places) * len(np.unique(times))
-        ):
-            warn(
-                "The observations repeat the same places at different times, and analyze compares "
-                "them all with this one ensemble. Select one time, or use assimilate."
-            )
+def _check_times(fields: Fields, observations: xr.Dataset) -> None:
+    """Unless the ensemble has times to interpolate between, all observations meet the one."""
+    own = fields.dataset.variables.get("valid_time", fields.dataset.variables.get("time"))
+    if "time" in observations.variables and fields.dataset.sizes.get("time", 1) == 1:
+        warn_of_other_times(
+            column(observations, "time"),
+            own.values.flat[0] if own is not None and own.size == 1 else None,
+            "Select those of its time, or use assimilate. If this is meant, drop their 'time'.",
+        )
 
 
 def _noise_key(network: Network, seed: int) -> int:
@@ -133,25 +124,12 @@ def _predict(
 ) -> Any:
     if operator is not None:
         ensemble = fields.restore(fields.dataset)
-        predicted = predict.call_operator(operator, ensemble, network.dataset, fields.member_dim)
-        if hasattr(predicted, "dask"):
-            from dask.graph_manipulation import clone
-
-            return clone(predicted)
-        return predicted
+        return predict.call_operator(operator, ensemble, network.dataset, fields.member_dim)
     if lazy:
         from xletkf.analysis.lazy import interpolate
 
         return interpolate(network, fields)
     return predict.interpolate(network, fields, threads)
-
-
-def _same(comparison: Comparison) -> Comparison:
-    return comparison
-
-
-def _computed(predicted: Any) -> np.ndarray:
-    return predicted.compute() if hasattr(predicted, "dask") else predicted
 
 
 def _compare(network: Network, predicted: np.ndarray, key: int, warns: bool) -> Comparison:

@@ -68,7 +68,7 @@ class Plan:
     treatments: dict[Hashable, dict[str, float]]  # for each variable that has a filter
     grids: dict[Hashable, Grid | None]  # for each variable with members
     groups: list[Group]
-    vertical: str | None
+    vertical: list[str]  # the coordinates that are localized vertically
 
     def treatment(self, name: Hashable) -> dict[str, float]:
         return self.treatments.get(name, NEUTRAL_TREATMENT)
@@ -96,7 +96,7 @@ def make_plan(fields: Fields, method: Method, geometry: Geometries, observed: se
     for name, each in filters.items():
         _join(groups, _group_of(arrays[name], each, grids[name], fields.member_dim))
     treatments = {name: each._treatment() for name, each in filters.items()}
-    return Plan(fields, treatments, grids, groups, _vertical_name(dataset, filters))
+    return Plan(fields, treatments, grids, groups, _vertical_names(dataset, filters))
 
 
 def _filters_by_name(fields: Fields, method: Method) -> dict[Hashable, LETKF]:
@@ -170,16 +170,15 @@ def _check_global(fields: Fields, name: Hashable, may_be_global: bool) -> None:
         )
 
 
-def _vertical_name(dataset: xr.Dataset, filters: dict[Hashable, LETKF]) -> str | None:
+def _vertical_names(dataset: xr.Dataset, filters: dict[Hashable, LETKF]) -> list[str]:
     names = sorted({name for each in filters.values() for name in each.vertical or ()})
-    if len(names) > 1:
-        raise ValueError(f"The filters must share one vertical coordinate, but name {names}.")
-    if names and names[0] not in dataset.coords and names[0] not in dataset.dims:
+    known = {*dataset.coords, *dataset.dims}
+    for name in set(names) - known:
         raise ValueError(
-            f"The vertical coordinate {names[0]!r} is not a coordinate of the ensemble. "
-            + suggest(names[0], dataset.coords)
+            f"The vertical coordinate {name!r} is not a coordinate of the ensemble. "
+            + suggest(name, sorted(known, key=str))
         )
-    return names[0] if names else None
+    return names
 
 
 def _radius(localization: Localization, data: xr.DataArray, extent: float) -> xr.Variable:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -36,7 +38,7 @@ def warn_left_out(observed: Observed, remedy: str) -> None:
         )
 
 
-def make_report(observations: xr.Dataset, observed: Observed, residual: np.ndarray) -> xr.Dataset:
+def make_report(observations: xr.Dataset, observed: Observed, residual: Any) -> xr.Dataset:
     """The observations, with their departures and their fate."""
     attrs = observations.variables["value"].attrs
     units = {"units": attrs["units"]} if "units" in attrs else {}

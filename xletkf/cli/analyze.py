@@ -70,7 +70,7 @@ def _update(
     ensemble = background.ensemble(names, arguments.memory * 2**20, threads)
     analysis, report = analyze(
         ensemble,
-        observing.with_face_positions(obs, ensemble),
+        observing.with_face_positions(obs, ensemble).drop_vars("time", errors="ignore"),
         filters,
         geometry=method.geometry(arguments, ensemble),
         member_dim=background.member_dim,
@@ -79,8 +79,9 @@ def _update(
         threads=threads,
         return_report=True,
     )
+    report = obs.assign(report.reset_coords(drop=True))
     observing.warn_if_none_used(report)
-    clipped = _write(arguments, background, analysis[list(filters)], report, outputs)
+    clipped, report = _write(arguments, background, analysis[list(filters)], report, outputs)
     written = str(outputs[0]) + (f" ... {outputs[-1]}" if len(outputs) > 1 else "")
     return [
         *observing.describe(report, notes),
@@ -95,7 +96,7 @@ def _write(
     analysis: xr.Dataset,
     report: xr.Dataset,
     outputs: Sequence[Path],
-) -> dict[str, int]:
+) -> tuple[dict[str, int], xr.Dataset]:
     from xletkf.archive.atomic import replacing, writable_path
     from xletkf.cli.analyze_observations import write_report
     from xletkf.errors import warn
@@ -107,16 +108,19 @@ def _write(
             path.expanduser().resolve().parent.mkdir(parents=True, exist_ok=True)
             return stack.enter_context(replacing(writable_path(path)))
 
-        if arguments.report:
-            write_report(report, partial(arguments.report), arguments.report.suffix)
+        report_path = partial(arguments.report) if arguments.report else None
         partials = [partial(path) for path in outputs]
         try:
-            clipped = write_analysis(background, analysis, partials, clip=arguments.clip)
+            clipped, report = write_analysis(
+                background, analysis, report, partials, clip=arguments.clip
+            )
+            if report_path:
+                write_report(report, report_path, arguments.report.suffix)
         except RuntimeError as error:  # How the NetCDF library reports a full disk.
             raise OSError(f"The analysis could not be written: {error}") from None
     for name in filter(clipped.get, clipped):
         warn(f"{clipped[name]} values of {name!r} were clipped to fit its packing or valid range.")
-    return clipped
+    return clipped, report
 
 
 @contextlib.contextmanager

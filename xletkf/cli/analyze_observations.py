@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xletkf.analysis.timing import warn_of_other_times
 from xletkf.cli.analyze_flags import by_name, number, only_named
 from xletkf.cli.analyze_method import require_known
 from xletkf.errors import warn
@@ -26,7 +27,6 @@ _REASONS = {
     "outlier": "outliers",
     "unwanted": "not wanted by any filter",
 }
-_FAR = np.timedelta64(1, "D")
 _AS_IT_IS = ("duplicates", "timezone", "dayfirst", "time_format", "decimal", "encoding")
 
 
@@ -53,8 +53,9 @@ def read(
     timely = _in_window(obs, arguments)
     notes["at other times"] = int(np.count_nonzero(~timely))
     obs = obs.isel(obs=timely)
-    if arguments.start is None and arguments.end is None:
-        _warn_of_other_times(obs, background.time)
+    if arguments.start is None and arguments.end is None and "time" in obs.coords:
+        remedy = "Give --start and --end to choose, or to confirm."
+        warn_of_other_times(obs["time"].values, background.time, remedy)
     return _with_variable(obs, background, updated), notes
 
 
@@ -102,28 +103,6 @@ def _moment(flag: str, text: str, times: np.ndarray) -> Any:
         return to_times(pd.Series([text], dtype=object), TimeStyle()).to_numpy()[0]
     except ValueError:
         raise ValueError(f"{flag} needs a date such as 2024-01-31T06:00, not {text!r}.") from None
-
-
-def _warn_of_other_times(obs: xr.Dataset, time: Any) -> None:
-    """A file of many cycles, or yesterday's file, is easily passed by mistake."""
-    if "time" not in obs.coords or not obs["time"].notnull().any():
-        return
-    times = obs["time"].dropna("obs").values
-    first, last = times.min(), times.max()
-    if times.dtype.kind == "M" and isinstance(time, np.datetime64) and not np.isnat(time):
-        suspect = max(abs(first - time), abs(last - time)) > _FAR
-    else:
-        suspect = last > first if times.dtype.kind in "fiu" else pd.Timedelta(last - first) > _FAR
-    if suspect:
-        valid = "" if time is None else f" at {_shown(time)}"
-        warn(
-            f"The observations are from {_shown(first)} to {_shown(last)}, but all are compared "
-            f"with the one background{valid}. Give --start and --end to choose, or to confirm."
-        )
-
-
-def _shown(time: Any) -> str:
-    return str(pd.Timestamp(time) if isinstance(time, np.datetime64) else time)
 
 
 def _with_variable(obs: xr.Dataset, background: Background, updated: list[str]) -> xr.Dataset:

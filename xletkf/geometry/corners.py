@@ -13,7 +13,10 @@ _EDGE = 1e-4
 
 @dataclass(frozen=True)
 class Corners:
-    """For each target, the points that it is interpolated from. One outside has no weights."""
+    """For each target, the points that it is interpolated from.
+
+    The weights of a target that lies outside are zero, and those of one that is NaN are NaN.
+    """
 
     index: dict[Hashable, np.ndarray]  # for each dimension, [target, corner]
     weight: np.ndarray  # [target, corner]
@@ -41,6 +44,7 @@ def along_axis(
             raise ValueError(f"The coordinate along {dim!r} repeats a value. Drop the duplicates.")
     if len(nodes) == 1:
         weight = np.isclose(targets, nodes[0], rtol=1e-6, atol=0)[:, None].astype(float)
+        weight[np.isnan(targets)] = np.nan
         return Corners({dim: np.zeros(weight.shape, np.int64)}, weight)
     place = np.interp(targets, nodes, np.arange(len(nodes)))
     left = np.minimum(np.nan_to_num(place).astype(np.int64), len(nodes) - 2)
@@ -49,5 +53,5 @@ def along_axis(
     # Rounding must not bring in a neighbour, which may be masked.
     share[share < 1e-13], share[share > 1 - 1e-13] = 0.0, 1.0
     weight = np.stack([1 - share, share], axis=1)
-    weight[~inside] = 0.0
+    weight[~inside & ~np.isnan(targets)] = 0.0
     return Corners({dim: np.stack([order[left], order[left + 1]], axis=1)}, weight)

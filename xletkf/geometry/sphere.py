@@ -10,10 +10,13 @@ import xarray as xr
 
 from xletkf.geometry.corners import Corners, along_axis
 from xletkf.geometry.grid import Geometry, Grid
-from xletkf.kernels.triangles import SECTORS, find_triangles
+from xletkf.kernels.triangles import CANDIDATES, find_triangles
 from xletkf.labels import LATITUDE_NAMES, LONGITUDE_NAMES
 
 EARTH_RADIUS_KM = 6371.0
+# How many neighbours to try, and the flattest triangle to take. The wide search serves long thin
+# cells; it could bridge a bay in the grid's edge, so it refuses flat triangles.
+_SEARCHES = ((16, 0.0), (512, 0.5))
 
 
 @dataclass(frozen=True)
@@ -114,18 +117,23 @@ def _in_triangles(grid: Grid, lat: np.ndarray, lon: np.ndarray) -> Corners:
     up = np.stack(_unit_vector(lat, lon), axis=1)
     east = np.stack(_unit_vector(np.zeros_like(lat), lon + 90), axis=1)
     frames = np.stack([up, east, np.cross(up, east)], axis=1)
-    distance, nearest = tree.query(up)
-    index, weight = np.repeat(nearest[:, None], 3, axis=1), np.zeros((len(up), 3))
+    index, weight = np.zeros((len(up), 3), np.int64), np.zeros((len(up), 3))
+    # The tree is slow to answer for targets that are far from a regional grid.
+    centre = points.mean(axis=0)
+    extent = np.linalg.norm(points - centre, axis=1).max()
+    pending = np.flatnonzero(np.linalg.norm(up - centre, axis=1) <= 1.1 * extent + 1e-9)
+    distance = np.full(len(up), np.inf)
+    distance[pending], index[pending, 0] = tree.query(up[pending])
     weight[distance < 1e-9, 0] = 1.0
-    # The wide search serves long thin cells. It could bridge a bay, so it refuses flat triangles.
-    for count, flattest in ((16, 0.0), (512, 0.5)):
-        pending = np.flatnonzero(~weight.any(axis=1))
+    for count, flattest in _SEARCHES:
+        count, pending = min(count, len(points)), pending[~weight[pending].any(axis=1)]
+        if flattest:  # A target that is farther than its nearest point's neighbours is outside.
+            nodes, own = np.unique(index[pending, 0], return_inverse=True)
+            pending = pending[distance[pending] <= tree.query(points[nodes], k=[count])[0][own, 0]]
         for part in np.array_split(pending, len(pending) * count // 2**20 + 1):
-            _, neighbours = tree.query(up[part], k=range(1, min(count, len(points)) + 1))
-            found = index[part], weight[part]
-            find_triangles(
-                points, neighbours, frames[part], flattest, np.zeros((SECTORS, 3)), *found
-            )
+            neighbours = tree.query(up[part], k=count)[1].reshape(len(part), count)
+            found, plane = (index[part], weight[part]), np.zeros((CANDIDATES, 3))
+            find_triangles(points, neighbours, frames[part], flattest, plane, *found)
             index[part], weight[part] = found
     total = weight.sum(axis=1, keepdims=True)
     return grid.corners_at(index, weight / np.where(total > 0, total, 1.0))

@@ -8,30 +8,34 @@ import numpy as np
 
 from xletkf.kernels.jit import entry, inner
 
-SECTORS = 12
+_SECTORS, _NEAREST = 12, 3
+CANDIDATES = _SECTORS + _NEAREST
 # A target may miss its triangle by this share of its height: few grids end on a great circle.
 _SLACK = 0.02
 
 
 @inner
-def _nearest_by_sector(
+def _choose_candidates(
     points: np.ndarray, neighbours: np.ndarray, frame: np.ndarray, plane: np.ndarray
 ) -> None:
-    """Project neighbours on the target's tangent plane, and keep the nearest in each direction.
+    """Project neighbours on the target's tangent plane, and keep a few in all directions.
 
-    The rows of `frame` are the target, east and north. `plane` gets x, y and the point's index.
+    These are the very nearest, which in a thin cell lie in one sector, and then the nearest in
+    each sector. The rows of `frame` are the target, east and north. `plane` gets x, y and the
+    point's index.
     """
-    for sector in range(SECTORS):
-        plane[sector, 2] = -1.0
-    for point in neighbours:
+    for slot in range(CANDIDATES):
+        plane[slot, 2] = -1.0
+    for rank, point in enumerate(neighbours):
         up = x = y = 0.0
         for axis in range(3):
             up += frame[0, axis] * points[point, axis]
             x += frame[1, axis] * points[point, axis]
             y += frame[2, axis] * points[point, axis]
-        sector = int((math.atan2(y, x) / (2.0 * math.pi) + 1.01) * SECTORS) % SECTORS
-        if up > 0.05 and plane[sector, 2] < 0.0:
-            plane[sector, 0], plane[sector, 1], plane[sector, 2] = x / up, y / up, point
+        sector = int((math.atan2(y, x) / (2.0 * math.pi) + 1.01) * _SECTORS) % _SECTORS
+        slot = rank if rank < _NEAREST else _NEAREST + sector
+        if up > 0.05 and plane[slot, 2] < 0.0:
+            plane[slot, 0], plane[slot, 1], plane[slot, 2] = x / up, y / up, point
 
 
 @inner
@@ -44,7 +48,7 @@ def _best_triangle(
     longest side spans a bay in the grid's edge, and is passed over.
     """
     best = math.inf
-    for a in range(SECTORS):
+    for a in range(CANDIDATES):
         for b in range(a):
             for c in range(b):
                 if min(plane[a, 2], plane[b, 2], plane[c, 2]) < 0.0:
@@ -81,5 +85,5 @@ def find_triangles(
 ) -> None:
     """Give corners and weights to each target that its neighbours (nearest first) surround."""
     for target in range(len(frames)):
-        _nearest_by_sector(points, neighbours[target], frames[target], plane)
+        _choose_candidates(points, neighbours[target], frames[target], plane)
         _best_triangle(plane, flattest, index[target], weight[target])

@@ -10,8 +10,11 @@ import contextlib
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+import dask
 import netCDF4
+import numpy as np
 import xarray as xr
 
 from xletkf.restarts.background import Background
@@ -19,39 +22,46 @@ from xletkf.restarts.stored import StoredVariable
 
 
 def write_analysis(
-    background: Background, analysis: xr.Dataset, paths: Sequence[Path], *, clip: bool
-) -> dict[str, int]:
-    """Write one file for each background file, and count the values that were clipped.
+    background: Background,
+    analysis: xr.Dataset,
+    report: xr.Dataset,
+    paths: Sequence[Path],
+    *,
+    clip: bool,
+) -> tuple[dict[str, int], xr.Dataset]:
+    """Write one file for each background file. Give the counts of clipped values, and the report.
 
     Args:
         background: The files to copy.
         analysis: The variables to replace in the copies.
+        report: Its lazy residuals are computed on the way, so that no chunk is analysed twice.
         paths: Where to write. After an error, what is there is of no use.
         clip: Whether a value that the packing cannot hold becomes the nearest that it can.
             Otherwise it is an error.
     """
-    clipped = {}
     with contextlib.ExitStack() as stack:
-        files = []
+        files, targets, pending = [], {}, []
         for source, path in zip(background.paths, paths, strict=True):
             shutil.copyfile(source, path)
             files.append(stack.enter_context(netCDF4.Dataset(path, "r+")))
         for name, values in analysis.data_vars.items():
             target = StoredVariable(files, str(name), background.member_dim, background.fixed)
-            _store(values.transpose(*target.dims), target)
-            if target.clipped and not clip:
-                raise _does_not_fit(str(name), target)
-            clipped[str(name)] = target.clipped
-    return clipped
+            targets[str(name)] = target
+            pending.append(_store(values.transpose(*target.dims).data, target))
+        residual, _ = dask.compute(report["residual"].data, pending)
+    for name, target in targets.items():
+        if target.clipped and not clip:
+            raise _does_not_fit(name, target)
+    clipped = {name: target.clipped for name, target in targets.items()}
+    return clipped, report.assign(residual=report["residual"].copy(data=residual))
 
 
-def _store(values: xr.DataArray, target: StoredVariable) -> None:
-    if values.chunks is None:
-        target[(slice(None),) * target.ndim] = values.values
-        return
-    import dask.array
-
-    dask.array.store(values.data, target, lock=False)
+def _store(values: Any, target: StoredVariable) -> Any:
+    """Write an array now, or give the task that writes a lazy one."""
+    if isinstance(values, np.ndarray):
+        target[(slice(None),) * target.ndim] = values
+        return None
+    return values.store(target, lock=False, compute=False)
 
 
 def _does_not_fit(name: str, target: StoredVariable) -> ValueError:

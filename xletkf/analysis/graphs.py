@@ -1,0 +1,52 @@
+"""Dask graphs for reading an array twice without holding it in memory in between."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import dask.array as da
+from dask._task_spec import convert_legacy_graph
+from dask.delayed import Delayed, delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
+
+
+def constant(value: Any) -> Delayed:
+    """A value in a graph, which dask neither searches nor hashes."""
+    name = f"xletkf-{uuid.uuid4().hex}"
+    return Delayed(name, HighLevelGraph.from_collections(name, {name: DataNode(name, value)}))
+
+
+def delay(function: Callable[..., Any], first: Any, *others: Any) -> Delayed:
+    """A delayed call whose first argument is a constant."""
+    return delayed(function)(constant(first), *others)
+
+
+def _first(value: Any, _: Any) -> Any:
+    return value
+
+
+def read_again(array: da.Array, after: Delayed | None = None) -> da.Array:
+    """The same array from tasks of its own, none of which starts before `after` is computed.
+
+    Dask's own `clone` and `bind` lose the dependencies of concatenated and rechunked arrays.
+    """
+    tag = uuid.uuid4().hex
+
+    def renamed(key: Any) -> Any:
+        return (renamed(key[0]), *key[1:]) if isinstance(key, tuple) else f"{key}-{tag}"
+
+    # What is in memory already, here or on a cluster, is not a task and stays shared.
+    array = array.map_blocks(_first, None, meta=array._meta)
+    nodes = convert_legacy_graph(dict(array.dask))
+    keys = {key: renamed(key) for key, node in nodes.items() if not isinstance(node, DataNode)}
+    layer = {}
+    for old, new in keys.items():
+        layer[new] = nodes[old].substitute(keys, key=new)
+        if after is not None and keys.keys().isdisjoint(nodes[old].dependencies):
+            layer[new] = Task(new, _first, layer[new], TaskRef(after.key))
+    needs: list[Any] = [array] if after is None else [array, after]
+    graph = HighLevelGraph.from_collections(renamed(array.name), layer, needs)
+    return da.Array(graph, renamed(array.name), array.chunks, meta=array._meta)
