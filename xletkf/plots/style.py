@@ -9,7 +9,7 @@ from typing import Any
 
 import holoviews as hv
 
-from xletkf.plots import ticks
+from xletkf.plots import hooks
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = PALETTE = (
@@ -56,7 +56,7 @@ def plainer(text: object) -> str:
 def styled(element: Any, bokeh: dict[str, Any], matplotlib: dict[str, Any], **both: Any) -> Any:
     """The element with further options for each backend."""
     element = element.opts(backend="bokeh", clone=True, **(both | bokeh))
-    return element.opts(backend="matplotlib", clone=True, **(both | matplotlib))
+    return element.opts(backend="matplotlib", clone=False, **(both | matplotlib))
 
 
 def framed(element: Any, title: str, width: int = WIDTH, height: int = HEIGHT, **both: Any) -> Any:
@@ -71,7 +71,7 @@ def framed(element: Any, title: str, width: int = WIDTH, height: int = HEIGHT, *
             "frame_height": height,
             "active_tools": ["pan"],  # so that the wheel scrolls the page
             "autohide_toolbar": True,
-            "hooks": [ticks.bokeh_log_axis] if both.get("logy") else [],
+            "hooks": [hooks.bokeh_figure],
         },
         {
             "title": plainer(title),
@@ -87,14 +87,10 @@ def framed(element: Any, title: str, width: int = WIDTH, height: int = HEIGHT, *
 
 def _matplotlib_shape(aspect: float, log: bool) -> dict[str, Any]:
     if not log:
-        return {"aspect": aspect, "hooks": [ticks.matplotlib_axes]}
+        return {"aspect": aspect, "hooks": [hooks.matplotlib_axes]}
     # HoloViews squashes a logarithmic axis that is given an aspect.
-    hooks = [ticks.matplotlib_axes, functools.partial(_set_box_aspect, aspect)]
-    return {"aspect": "auto", "hooks": hooks}
-
-
-def _set_box_aspect(aspect: float, plot: Any, _: Any) -> None:
-    plot.handles["axis"].set_box_aspect(1 / aspect)
+    box = functools.partial(hooks.matplotlib_box, aspect)
+    return {"aspect": "auto", "hooks": [hooks.matplotlib_axes, box]}
 
 
 def coloured(element: Any, cmap: Any, limits: tuple[float, float], **both: Any) -> Any:
@@ -102,7 +98,7 @@ def coloured(element: Any, cmap: Any, limits: tuple[float, float], **both: Any) 
     label = element.vdims[0].label
     return styled(
         element,
-        {"clabel": label, "colorbar_opts": {"width": 12, "title_text_font_style": "normal"}},
+        {"clabel": label, "colorbar_opts": {"width": 12, "title_standoff": 6}},
         {"clabel": plainer(label)},
         cmap=cmap,
         clim=limits,

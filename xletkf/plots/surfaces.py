@@ -83,9 +83,9 @@ def skill(
     layers = [_filled(surface, _SKILL_LEVELS, style.DIVERGING), _zero_line(surface)]
     extent = _extent(surface)
     main = style.overlay(layers, title, show_legend=False, **extent)
-    return style.side_by_side(
-        [main, _side_panel(baseline, extent["ylim"])], aspect_weight=1, hspace=0.4, fig_size=125
-    )
+    # Without a title of its own, bokeh pushes the side panel's axis label out of view.
+    side = _side_panel(baseline, extent["ylim"], title=" " if title else "")
+    return style.side_by_side([main, side], aspect_weight=1, hspace=0.4, fig_size=125)
 
 
 def _surface(data: xr.DataArray, x: Hashable | None) -> xr.DataArray:
@@ -156,7 +156,7 @@ def _zero_line(gamma: xr.DataArray) -> hv.Path:
     return style.line(path, style.INK, dashed=True, width=1.5)
 
 
-def _side_panel(baseline: xr.DataArray, limits: tuple[float, float]) -> hv.Overlay:
+def _side_panel(baseline: xr.DataArray, limits: tuple[float, float], title: str) -> hv.Overlay:
     baseline = axes.in_order(baseline, *baseline.dims).rename("reference")
     baseline = baseline.assign_attrs(long_name="RMSE\N{SUBSCRIPT ZERO}")
     setting = baseline[baseline.dims[0]]
@@ -169,7 +169,7 @@ def _side_panel(baseline: xr.DataArray, limits: tuple[float, float]) -> hv.Overl
     largest = axes.finite_range(baseline)[1]
     return style.overlay(
         layers,
-        "",
+        title,
         _SIDE_WIDTH,
         xlim=(0, 1.1 * largest),
         ylim=limits,

@@ -1,11 +1,11 @@
-"""Hooks that give both backends round ticks, written as plain numbers."""
+"""Last touches that HoloViews has no option for. A hook runs again at every update."""
 
 from __future__ import annotations
 
 import math
 from typing import Any
 
-from bokeh.models import CustomJSTicker, CustomJSTickFormatter
+from bokeh.models import CustomJSTicker, CustomJSTickFormatter, LogScale
 from matplotlib import ticker
 
 # Under two decades, bokeh's own ticks are evenly spaced and leave the lower half unlabelled.
@@ -24,17 +24,21 @@ return Math.abs(Math.log10(tick)) > 4.5 ? tick.toExponential(0) : `${+tick.toPre
 """
 
 
-def bokeh_log_axis(plot: Any, _: Any) -> None:
+def bokeh_figure(plot: Any, _: Any) -> None:
     figure = plot.state
-    if not isinstance(figure.yaxis[0].ticker, CustomJSTicker):  # a hook runs at every update
+    if figure.sizing_mode == "fixed" and figure.width is None:
+        figure.sizing_mode = None  # only the frame has a size, and bokeh would warn
+    logarithmic = isinstance(figure.y_scale, LogScale)
+    if logarithmic and not isinstance(figure.yaxis[0].ticker, CustomJSTicker):
         figure.yaxis.ticker = figure.ygrid.ticker = CustomJSTicker(major_code=_BOKEH_LOG_TICKS)
         figure.yaxis.formatter = CustomJSTickFormatter(code=_BOKEH_PLAIN_NUMBER)
 
 
 def matplotlib_axes(plot: Any, _: Any) -> None:
     axes = plot.handles["axis"]
-    axes.set_axisbelow(True)
     for axis in axes.xaxis, axes.yaxis:
+        if any(line.get_visible() for line in axis.get_gridlines()):
+            axis.set_zorder(-1)  # the grid goes under the layers, which count from 0
         if isinstance(axis.get_major_locator(), ticker.AutoLocator):
             axis.get_major_locator().set_params(steps=[1, 2, 5, 10])  # no site or rank 2.5
     if axes.get_yscale() == "log":
@@ -44,3 +48,7 @@ def matplotlib_axes(plot: Any, _: Any) -> None:
         axes.yaxis.set_major_locator(ticker.LogLocator(subs=steps))
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def matplotlib_box(aspect: float, plot: Any, _: Any) -> None:
+    plot.handles["axis"].set_box_aspect(1 / aspect)

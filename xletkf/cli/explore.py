@@ -1,0 +1,63 @@
+"""`xletkf explore`: serve the explorer to this computer's browser."""
+
+from __future__ import annotations
+
+import argparse
+import socket
+import webbrowser
+
+from xletkf.errors import check_number
+
+_LOOPBACK = "127.0.0.1"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the flags."""
+    parser.add_argument(
+        "file", nargs="?", metavar="FILE", help="a saved run or sweep (default: live experiments)"
+    )
+    parser.add_argument("--port", type=int, default=0, help="where to listen (default: any free)")
+    parser.add_argument("--no-browser", action="store_true", help="only print the address")
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    """Serve until interrupted."""
+    check_number("--port", arguments.port, minimum=0, maximum=65535)
+    import panel as pn
+
+    from xletkf.archive import load
+    from xletkf.explorer import explore
+
+    source = None if arguments.file is None else load(arguments.file, chunks={})
+    explore(source)  # Refuses a wrong file, and compiles the kernels, before anybody connects.
+    port = _free_port(arguments.port)
+    server = pn.serve(
+        lambda: explore(source),
+        address=_LOOPBACK,
+        port=port,
+        websocket_origin=[f"{_LOOPBACK}:{port}", f"localhost:{port}"],
+        title="xletkf explorer",
+        show=False,
+        start=False,
+        verbose=False,
+    )
+    server.start()
+    url = f"http://{_LOOPBACK}:{port}/"
+    print(f"The explorer is at {url} (Ctrl-C stops it).", flush=True)
+    if not arguments.no_browser:
+        webbrowser.open(url)
+    try:
+        server.io_loop.start()
+    finally:
+        server.stop()
+
+
+def _free_port(wanted: int) -> int:
+    """The server must know its port before it starts, to accept only its own pages."""
+    try:
+        with socket.create_server((_LOOPBACK, wanted)) as probe:
+            return int(probe.getsockname()[1])
+    except OSError as error:
+        raise ValueError(
+            f"Cannot listen on port {wanted}: {error.strerror}. Choose another, or omit --port."
+        ) from error

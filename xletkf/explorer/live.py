@@ -1,0 +1,137 @@
+"""An experiment that is run again whenever a slider moves."""
+
+from __future__ import annotations
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import holoviews as hv
+import panel as pn
+import xarray as xr
+
+from xletkf import plots
+from xletkf.errors import BlowUpError
+from xletkf.experiments import BY_NAME, Experiment
+from xletkf.explorer import page
+
+_MOST_COLUMNS = 400  # of the space-time diagram: one for each pixel
+
+
+def playground(experiment: Experiment | None) -> pn.Column:
+    """The page for one experiment, or for a choice of the built-in ones."""
+    controls, body = pn.Column(margin=0), pn.Column(sizing_mode="stretch_width")
+
+    def show(chosen: Experiment) -> None:
+        view = LiveView(chosen)
+        controls[:], body[:] = list(view.sliders.values()), [view.summary, view.plots]
+
+    menus = []
+    if experiment is None:
+        menus = [page.choice("experiment", BY_NAME)]
+        menus[0].param.watch(lambda event: show(BY_NAME[event.new]()), "value")
+        experiment = BY_NAME[menus[0].value]()
+    show(experiment)
+    return page.frame("Recover a hidden forcing", [*menus, controls], body)
+
+
+class LiveView:
+    """Sliders, and plots whose data are replaced in place, which is faster than redrawing."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self._experiment = experiment
+        self.sliders = _sliders(experiment)
+        self.summary = page.markup()
+        self._runs = hv.streams.Pipe(data=self._run())
+        if self._runs.data is None:
+            raise ValueError("This experiment blows up in its first cycles; try a smaller dt.")
+        self.plots = pn.FlexBox(*map(self._pane, _DRAWINGS), sizing_mode="stretch_width")
+        for slider in self.sliders.values():
+            slider.param.watch(self._update, "value_throttled")
+
+    def _pane(self, draw: Callable[[xr.Dataset], Any]) -> pn.pane.HoloViews:
+        def redraw(data: xr.Dataset) -> Any:
+            return draw(data).map(_rescaling, hv.Element)
+
+        return page.plot_pane(hv.DynamicMap(redraw, streams=[self._runs]))
+
+    def _update(self, *_: Any) -> None:
+        with pn.io.hold():
+            run = self._run()
+            self.plots.visible = run is not None
+            if run is not None:
+                self._runs.send(run)
+
+    def _run(self) -> xr.Dataset | None:
+        """Run with the sliders' values and say how it went. None if there is nothing to draw."""
+        settings = {name: slider.value for name, slider in self.sliders.items()}
+        seed = settings.pop("seed")
+        try:
+            experiment = dataclasses.replace(self._experiment, **settings)
+            run = experiment.run(seed=seed)
+        except ValueError as error:
+            self.summary.object = page.paragraph(error, alert=True)
+            before = error.run if isinstance(error, BlowUpError) else None
+            return before if before is not None and before.sizes.get("time", 0) > 1 else None
+        self.summary.object = _verdict(run, experiment.spin_up_cycles)
+        return run
+
+
+def _rescaling(element: hv.Element) -> hv.Element:
+    return element.opts(framewise=True, backend="bokeh")
+
+
+def _sliders(experiment: Experiment) -> dict[str, Any]:
+    """One for each setting that is a plain number. The range always holds the starting value."""
+    half = experiment.sites // 2
+    ranges = {
+        "state_radius": (0, half, 1),
+        "parameter_radius": (0, half, 1),
+        "inflation": (1.0, 1.3, 0.01),
+        "members": (2, 50, 1),
+        "observations": (1, experiment.sites, 1),
+        "seed": (0, 20, 1),
+    }
+    sliders = {}
+    for name, (low, high, step) in ranges.items():
+        value: Any = 0 if name == "seed" else getattr(experiment, name)
+        if isinstance(value, numbers.Real):
+            whole = isinstance(step, int) and value == int(value)  # type: ignore[call-overload]
+            kind: Any = pn.widgets.IntSlider if whole else pn.widgets.FloatSlider
+            value = int(value) if whole else value  # type: ignore[call-overload]
+            sliders[name] = kind(
+                label=name.replace("_", " "),
+                start=min(low, value),
+                end=max(high, value),
+                step=step,
+                value=value,
+                width=page.SIDEBAR,
+            )
+    return sliders
+
+
+def _verdict(run: xr.Dataset, spin_up: int) -> str:
+    settled = run.isel(time=slice(spin_up, None))
+    scores = (f"{name} {float(settled[f'{name}_rmse'].mean()):.3f}" for name in _VARIABLES)
+    text = f"RMSE after spin-up: {', '.join(scores)}."
+    lost = int(settled["lost"].sum())
+    if lost:
+        text += f" The filter reports being lost in {lost} of {settled.sizes['time']} cycles."
+    return page.paragraph(text, alert=lost > 0)
+
+
+def _forcing_error(run: xr.Dataset) -> Any:
+    thinned = run.isel(time=slice(None, None, -(-run.sizes["time"] // _MOST_COLUMNS)))
+    error = thinned["forcing_mean"] - thinned["forcing_truth"]
+    error = error.assign_attrs(long_name="error")
+    return plots.space_time(error, diverging=True, title="Forcing: estimate minus truth")
+
+
+_VARIABLES = ("forcing", "state")
+_DRAWINGS: tuple[Callable[[xr.Dataset], Any], ...] = (
+    lambda run: plots.estimate(run, "forcing", title="Forcing at the end"),
+    _forcing_error,
+    lambda run: plots.errors(run, "forcing", title="Forcing: error and spread"),
+    lambda run: plots.errors(run, "state", title="State: error and spread"),
+)

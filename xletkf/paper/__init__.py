@@ -1,0 +1,1 @@
+"""Reproduce the figures of Bellsky, Berwald and Mitchell, and judge their claims."""
