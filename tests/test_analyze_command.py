@@ -115,7 +115,7 @@ def test_each_member_keeps_its_number_in_any_order(run, ring, output, pattern):
 
 
 def test_the_other_filter_flags_reach_the_analysis(run, ring):
-    flags = "--radius 4 --taper gaspari-cohn --inflation 1.1e+0+rtps:0.5 --bounds f=-9: --seed 3"
+    flags = "--radius 2 --taper gaspari_cohn --inflation 1.1e+0+rtps:0.5 --bounds f=-9: --seed 3"
     run(f"all.nc obs.csv -o new.nc {flags} --inflation f=additive:0.1 --observed u -q")
     taper = xl.GaspariCohn(half_width=2)
     method = {

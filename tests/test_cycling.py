@@ -38,10 +38,6 @@ def ring_and_observations(times):
     return ensemble, brute.observe(site=np.arange(len(when)) * 1.7 % 8, time=when)
 
 
-def assert_same_numbers(run, other):
-    xr.testing.assert_equal(run, other)
-
-
 def test_the_papers_cycle_equals_the_oracle(twin):
     run = xl.assimilate(*twin[:4], truth=twin.truth, keep="ensembles")
     state, forcing = twin.ensemble.state.values, twin.ensemble.forcing.values
@@ -63,7 +59,7 @@ def test_the_compiled_loop_and_the_python_loop_give_the_same_bits(twin, schemes,
     given = twin.ensemble, twin.observations, EVERY_SCHEME if schemes else twin.method
     options = {"keep": "ensembles", "times": twin.truth.time[every - 1 :: every]}
     in_python = xl.assimilate(lambda *call: twin.model(*call), *given, **options)
-    assert_same_numbers(xl.assimilate(twin.model, *given, **options), in_python)
+    xr.testing.assert_equal(xl.assimilate(twin.model, *given, **options), in_python)
 
 
 def test_the_inputs_are_untouched_and_their_order_is_of_no_account(twin):
@@ -87,7 +83,7 @@ def test_a_continued_run_equals_the_unbroken_one(twin, tmp_path_factory, cut, ro
         xl.save(first, path := tmp_path_factory.mktemp("runs") / "first.nc")
         first = xl.load(path)
     second = xl.assimilate(twin.model, first, late, EVERY_SCHEME, **options)
-    assert_same_numbers(second, whole.isel(time=slice(cut, None)))
+    xr.testing.assert_equal(second, whole.isel(time=slice(cut, None)))
 
 
 def test_observations_that_a_run_has_used_cannot_continue_it(twin):
@@ -196,7 +192,7 @@ def test_a_model_that_blows_up_keeps_the_cycles_before(failure):
     with pytest.raises(xl.BlowUpError, match="blew up at time 3") as caught:
         xl.assimilate(fragile, ensemble, obs, xl.LETKF())
     assert caught.value.time == 3
-    assert_same_numbers(
+    xr.testing.assert_equal(
         caught.value.run, xl.assimilate(shift, ensemble, obs.isel(obs=slice(6)), xl.LETKF())
     )
 
@@ -222,7 +218,7 @@ def test_a_lost_filter_says_so_without_a_truth():
     ("argument", "change", "cause"),
     [
         ("ensemble", lambda e: e.isel(member=[0]), "member"),
-        ("ensemble", lambda e: e.isel(member=0), "member dimension"),
+        ("ensemble", lambda e: e.isel(member=0), "no 'member' dimension"),
         ("ensemble", lambda e: e.assign_coords(time=0.2), "60 observations are before the start"),
         ("ensemble", lambda e: e.expand_dims(time=[0, 1]), "several times"),
         ("observations", lambda o: o.assign(error_variance=0 * o.value), "positive"),

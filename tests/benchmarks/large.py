@@ -82,7 +82,8 @@ def in_memory(points, kind, dtype):
 def memory():
     isolated(in_memory, 2000, "unstructured", "f8")  # compiling needs memory of its own
     print(
-        "grid          type  tenth s  whole s  ratio  ensemble MiB  peak MiB  ratio  data MiB  ratio"
+        "grid          type  tenth s  whole s  ratio  ensemble MiB  "
+        "peak MiB  ratio  data MiB  ratio"
     )
     passed = True
     for kind, dtype in (("regular", "f8"), ("unstructured", "f8"), ("regular", "f4")):
@@ -113,7 +114,7 @@ def open_files(folder, pattern, **chunks):
 
 
 def by_command(folder):
-    flags = f"--taper gaspari-cohn --radius t={reach(POINTS // 10)} --inflation 1.1 --threads 2 -q"
+    flags = f"--taper gaspari_cohn --radius {reach(POINTS // 10) / 2} --inflation 1.1 --threads 2"
     files = [*sorted(folder.glob("member*")), folder / "obs.csv", "-o", folder / "analysis.nc"]
     start = time.perf_counter()
     assert command(["analyze", *map(str, files), *flags.split(), f"--memory={CAP // MIB}"]) == 0

@@ -93,8 +93,8 @@ def threads(options):
 
     limit = best_of(3, lambda: products(1))[0] / best_of(3, lambda: products(2))[0]
     print(
-        f"two threads: {one / two:.2f} times one ({one:.2f} s against {two:.2f} s), with the same bits; "
-        f"independent matrix products gain {limit:.2f} times"
+        f"two threads: {one / two:.2f} times one ({one:.2f} s against {two:.2f} s), "
+        f"with the same bits; independent matrix products gain {limit:.2f} times"
     )
 
 

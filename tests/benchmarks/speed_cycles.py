@@ -111,8 +111,8 @@ def python_model(options):
     compiled = xl.assimilate(model, ensemble, observations, method)
     difference = agree(run.forcing_mean.values[COMPARED], compiled.forcing_mean.values[COMPARED])
     print(
-        f"Python model: {min(costs) * 1e6:.0f} µs per cycle outside the model, both updates included; "
-        f"differs by {difference:.0e}"
+        f"Python model: {min(costs) * 1e6:.0f} µs per cycle outside the model, "
+        f"both updates included; differs by {difference:.0e}"
     )
 
 

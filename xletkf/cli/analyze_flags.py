@@ -39,13 +39,13 @@ def _filter_flags(add: Any) -> None:
     add(
         "--radius",
         **_repeated("[VAR=]R"),
-        help="beyond it an observation has no weight; km on a sphere (default: none)",
+        help="of the localization; km on a sphere (default: none)",
     )
     add(
         "--taper",
-        choices=("window", "gaspari-cohn"),
+        choices=("window", "gaspari_cohn"),
         default="window",
-        help="gaspari-cohn has a half-width of half the radius (default: window)",
+        help="with gaspari_cohn the radii are half-widths (default: window)",
     )
     add("--vertical", **_repeated("COORD=R"), help="also localize along this coordinate")
     add(

@@ -86,7 +86,7 @@ def _localization(flag: str, text: str | None, taper: str) -> Window | GaspariCo
         return None
     radius = number(flag, text)
     check_number(flag, radius, minimum=0, positive=taper != "window")
-    return Window(radius) if taper == "window" else GaspariCohn(half_width=radius / 2)
+    return Window(radius) if taper == "window" else GaspariCohn(half_width=radius)
 
 
 def _vertical(arguments: argparse.Namespace, background: Background, name: str) -> Any:

@@ -13,7 +13,7 @@ from xletkf.archive import save
 from xletkf.archive.atomic import writable_path
 from xletkf.cycling.assimilation import KEEP
 from xletkf.errors import BlowUpError
-from xletkf.experiments import BY_NAME
+from xletkf.experiments.paper import BY_NAME
 from xletkf.kernels.jit import announce_compilation
 
 

@@ -13,7 +13,8 @@ import xarray as xr
 
 from xletkf import plots
 from xletkf.errors import BlowUpError
-from xletkf.experiments import BY_NAME, Experiment
+from xletkf.experiments import Experiment
+from xletkf.experiments.paper import BY_NAME
 from xletkf.explorer import page
 
 _MOST_COLUMNS = 400  # of the space-time diagram: one for each pixel

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from xletkf.errors import check_count, suggest
-from xletkf.experiments import BY_NAME
+from xletkf.experiments.paper import BY_NAME
 from xletkf.sweeps.subjects import check_names
 
 _REQUIRED = ("experiment", "realizations", "grid")

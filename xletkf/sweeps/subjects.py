@@ -10,7 +10,8 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from xletkf.errors import suggest
-from xletkf.experiments import BY_NAME, Experiment
+from xletkf.experiments import Experiment
+from xletkf.experiments.paper import BY_NAME
 from xletkf.randomness import generator
 from xletkf.sweeps.grid import Grid
 from xletkf.sweeps.identity import describe, describe_function

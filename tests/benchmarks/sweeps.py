@@ -1,0 +1,92 @@
+"""Throughput, overhead and memory of sweeps: python tests/benchmarks/sweeps.py [PART ...].
+
+`disk` needs 5 GB in the temporary folder.
+"""
+
+import argparse
+import contextlib
+import functools
+import tempfile
+from pathlib import Path
+
+import dask
+from distributed import Client, LocalCluster
+from large import MIB, isolated, peak
+from speed_tools import best_of
+
+import xletkf as xl
+
+RADII, REALIZATIONS = range(1, 9), 16
+RUNS = len(RADII) * REALIZATIONS
+
+
+@contextlib.contextmanager
+def workers(kind, count):
+    """A scheduler with warm workers, and a function that gives their peak memory."""
+    if kind == "threads":
+        with dask.config.set(scheduler="threads", num_workers=count):
+            xl.experiments.spatial(cycles=3).run()
+            yield list
+        return
+    cluster = LocalCluster(n_workers=count, threads_per_worker=1, dashboard_address=None)
+    with cluster, Client(cluster) as client:
+        client.run(xl.experiments.spatial(cycles=3).run)
+        yield lambda: list(client.run(peak).values())
+
+
+def swept():
+    grid = {"parameter_radius": RADII}
+    return xl.sweep(xl.experiments.spatial, grid, realizations=REALIZATIONS).compute()
+
+
+def bare():
+    for realization in range(REALIZATIONS):
+        for radius in RADII:
+            xl.experiments.spatial(parameter_radius=radius).run(0, realization)
+
+
+def throughput():
+    alone, _ = best_of(3, bare)
+    print(f"{RUNS} bare runs: {alone:.2f} s")
+    for kind in ("threads", "processes"):
+        seconds = []
+        for count in (1, 2):
+            with workers(kind, count):
+                seconds.append(best_of(3, swept)[0])
+        one, two = seconds
+        print(
+            f"{kind}: one takes {one / alone:.3f} times as long; two are {one / two:.2f} times as fast"
+        )
+
+
+def write_ensembles(kind, realizations):
+    with workers(kind, 2) as peaks, tempfile.TemporaryDirectory() as folder:
+        grid, path = {"parameter_radius": [3, 5]}, Path(folder, "sweep.nc")
+        lazy = xl.sweep(xl.experiments.spatial, grid, realizations=realizations, keep="ensembles")
+        seconds, _ = best_of(1, functools.partial(xl.save, lazy, path))
+        return seconds, path.stat().st_size, max([peak(), *peaks()])
+
+
+def disk():
+    for kind in ("threads", "processes"):
+        for realizations in (11, 110):
+            seconds, size, most = isolated(write_ensembles, kind, realizations)
+            print(
+                f"{kind}, {realizations} realizations: {size / 1e9:.2f} GB in {seconds:.1f} s, "
+                f"largest process {most / MIB:.0f} MiB"
+            )
+
+
+def graph():
+    grid = {"parameter_radius": range(1, 21), "amplitude": range(5)}
+    seconds, lazy = best_of(1, lambda: xl.sweep(xl.experiments.spatial, grid, realizations=1000))
+    print(f"the graph of {lazy.diverged.size:,} runs: {seconds:.2f} s")
+
+
+PARTS = {part.__name__: part for part in (graph, throughput, disk)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    for name in parser.parse_args().parts or PARTS:
+        PARTS[name]()

@@ -1,0 +1,58 @@
+"""Files of every released format version open whole. Never write tests/data/format_* again."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xletkf as xl
+
+VERSION_1 = Path(__file__).parent / "data/format_1"
+SMALL = {"sites": 8, "members": 6, "observations": 4, "cycles": 6, "state_radius": 2}
+
+
+def small_run():
+    experiment = xl.experiments.spatial(
+        **SMALL, parameter_radius=1, parameter_inflation=xl.AdaptiveInflation(0.2)
+    )
+    return experiment.run(seed=3, keep=["ensembles", "observations"])
+
+
+def small_sweep(store=None, realizations=2):
+    grid = {"parameter_radius": [1, 4], "taper": ["window", "gaspari_cohn"]}
+    options = {
+        "keep": "forcing_mean",
+        "chunks": {"parameter_radius": 2, "taper": 2, "realization": 1},
+    }
+    experiment = xl.experiments.spatial(**SMALL)
+    return xl.sweep(experiment, grid, realizations=realizations, seed=3, store=store, **options)
+
+
+def assert_same(stored, fresh):
+    """Another processor rounds otherwise, and the truth's ten units of settling amplify that."""
+    xr.testing.assert_allclose(stored, fresh[list(stored)], rtol=1e-3, atol=1e-3)
+    for name, variable in stored.variables.items():
+        assert variable.dtype.kind == fresh[name].dtype.kind
+
+
+def test_an_archive_opens_repeats_and_continues():
+    run = xl.load(VERSION_1 / "run.nc")
+    assert (run.xletkf_format_version, run.seed, len(run.variables)) == (1, 3, 31)
+    assert_same(run, small_run())
+    assert_same(run, xl.experiments.repeat(run))
+    later = xl.observations(
+        run.state_truth[-1:].assign_coords(time=[0.35]), error_variance=1, variable="state"
+    )
+    continued = xl.assimilate(xl.Lorenz96(), run, later, xl.LETKF(xl.Window(2)))
+    assert np.isfinite(continued.forcing_mean.sel(time=0.35)).all()
+
+
+def test_a_store_is_read_without_a_run_and_then_extended(tmp_path, monkeypatch):
+    store = shutil.copytree(VERSION_1 / "store", tmp_path / "store")
+    with monkeypatch.context() as patch:
+        patch.setattr(xl.experiments.Experiment, "run", lambda *_, **__: pytest.fail("It ran."))
+        stored = small_sweep(store).compute()
+    assert_same(stored, small_sweep().compute())
+    xr.testing.assert_identical(small_sweep(store, 3).isel(realization=[0, 1]).compute(), stored)
