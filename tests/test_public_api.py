@@ -46,7 +46,8 @@ def flags(words, parser):
         elif not isinstance(action, argparse._HelpAction):
             spelling = " ".join(action.option_strings) or action.dest.upper()
             choices = f" of {list(action.choices)}" if action.choices else ""
-            yield f"{words} {spelling}: {'required' if action.required else action.default}{choices}"
+            default = "required" if action.required else action.default
+            yield f"{words} {spelling}: {default}{choices}"
 
 
 def public_api():

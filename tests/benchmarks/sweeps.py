@@ -55,7 +55,8 @@ def throughput():
                 seconds.append(best_of(3, swept)[0])
         one, two = seconds
         print(
-            f"{kind}: one takes {one / alone:.3f} times as long; two are {one / two:.2f} times as fast"
+            f"{kind}: one takes {one / alone:.3f} times as long; "
+            f"two are {one / two:.2f} times as fast"
         )
 
 

@@ -84,7 +84,7 @@ class Lorenz96(CompiledModel):
         return others[0]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class TwoScaleLorenz96(Lorenz96):
     """Lorenz-96 coupled to fast variables Y, which form one ring of their own.
 
@@ -106,10 +106,11 @@ class TwoScaleLorenz96(Lorenz96):
         0.076
     """
 
+    dt: float = 0.0025
+    _: KW_ONLY
     h: float = 1.0
     c: float = 10.0
     b: float = 10.0
-    dt: float = 0.0025
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -128,7 +128,7 @@ def _final_estimates(archive: xr.Dataset) -> Claim:
             Check(
                 "At r_p = 5 the mean estimate is within 0.1 RMS of F(i)",
                 miss < 0.1,
-                f"RMS distance {with_interval(miss, 2)}",
+                f"RMS distance {with_interval(miss, 2)}; resampling adds noise to a distance",
             ),
             Check(
                 "At r_p = 20 it is flat, and within 0.5 of the mean of F",

@@ -91,7 +91,8 @@ def _drift(archive: xr.Dataset) -> Figure:
     small = capped(archive.forcing_rmse).sel({RADIUS: slice(5)})
     return Figure(
         "A drifting forcing: its mean estimate at one site, the time until its RMSE exceeds 3 "
-        "(or the run ends), and its RMSE for small radii. Bars are standard errors.",
+        "(or the run ends), and its RMSE for small radii. Bars are standard errors. A run that "
+        "has blown up counts as 10 above the truth, which bends the first plot's last two lines.",
         {
             "series": plots.curves(series, "time", truth=truth),
             "time": _with_bars(time_tracked(archive), RADIUS),
