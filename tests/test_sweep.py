@@ -32,9 +32,9 @@ def test_a_sweep_holds_what_the_bare_runs_give():
             assert point[name] == run[name].values[10:].mean()
 
 
-@pytest.mark.parametrize("name", xl.experiments.BY_NAME)
+@pytest.mark.parametrize("name", ["spatial", "drifting", "two_scale", "stochastic"])
 def test_every_built_in_experiment_can_be_swept_and_archived(name, tmp_path):
-    kind = xl.experiments.BY_NAME[name]
+    kind = getattr(xl.experiments, name)
     lazy = xl.sweep(kind, {"cycles": [12], "parameter_radius": range(1, 3)}, realizations=1)
     xl.save(lazy, tmp_path / "sweep.nc")
     loaded = xl.load(tmp_path / "sweep.nc")

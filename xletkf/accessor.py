@@ -31,7 +31,7 @@ class DataArrayAccessor:
         Returns:
             The data with a further dimension, `window`.
 
-        Example:
+        Examples:
             >>> field = xr.DataArray([10, 11, 12, 13, 14], dims="site")
             >>> field.letkf.rolling(1).isel(site=0).values.tolist()
             [14, 10, 11]
@@ -62,7 +62,7 @@ class DataArrayAccessor:
             member_dim: The ensemble dimension, if it is neither named `member` nor marked with
                 the CF standard name `realization`.
 
-        Example:
+        Examples:
             >>> ensemble = xr.DataArray([[0.0, 7.0], [2.0, 7.0]], dims=("member", "site"))
             >>> float(ensemble.letkf.rmse(xr.DataArray([0.0, 0.0], dims="site")))
             5.0
@@ -83,7 +83,7 @@ class DataArrayAccessor:
 
             spread = sqrt(sum(w * variance) / sum(w)),  with k - 1 in the variance of k members
 
-        Example:
+        Examples:
             >>> float(xr.DataArray([1.0, 3.0, 5.0], dims="member").letkf.spread())
             2.0
         """
@@ -102,7 +102,7 @@ class DataArrayAccessor:
         Args:
             reference: Labels that select RMSE_0 from these errors, or RMSE_0 itself.
 
-        Example:
+        Examples:
             >>> errors = xr.DataArray([0.5, 3.0, 2.0], {"parameter_radius": [5, 15, 20]})
             >>> errors.letkf.skill(reference={"parameter_radius": 20}).values.tolist()
             [0.75, -0.5, 0.0]
@@ -123,7 +123,7 @@ class DataArrayAccessor:
             dim: The time dimension.
             skipna: Step over NaN errors. By default they count as diverged, like infinite ones.
 
-        Example:
+        Examples:
             >>> errors = xr.DataArray([[1, 4, 2], [1, 1, 1]], dims=("realization", "time"))
             >>> errors.assign_coords(time=[0.5, 1.0, 1.5]).letkf.time_to_divergence().values
             array([ 1., inf])
@@ -141,7 +141,7 @@ class DatasetAccessor:
     def final_ensemble(self) -> Any:
         """The analysis ensemble at the end of the run, as the type that the run started from.
 
-        Example:
+        Examples:
             >>> import xletkf as xl
             >>> run = xl.experiments.spatial(cycles=10).run()
             >>> run.letkf.final_ensemble().forcing.sizes["member"]

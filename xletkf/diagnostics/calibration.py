@@ -39,7 +39,7 @@ def crps(
     Args:
         fair: Divide the second sum by 2 k (k - 1), so that ensembles of different sizes compare.
 
-    Example:
+    Examples:
         >>> float(crps(xr.DataArray([0.0, 2.0], dims="member"), truth=1.0))
         0.5
     """
@@ -84,7 +84,7 @@ def rank_histogram(
 
     The arguments are those of `da.letkf.rmse`, but by default time is averaged over too.
 
-    Example:
+    Examples:
         >>> truth = xr.DataArray([0.5, 1.5, 1.7, 9.0], dims="time")
         >>> rank_histogram(xr.DataArray([1.0, 2.0], dims="member"), truth).values.tolist()
         [0.25, 0.5, 0.25]
@@ -120,7 +120,7 @@ def spread_error(run: xr.Dataset, variable: str = "state", *, bins: int = 10) ->
         `spread`, `rmse` and `count` along `bin`. The attribute `left_out` counts the points that
         were missing or infinite.
 
-    Example:
+    Examples:
         >>> import xletkf as xl
         >>> table = spread_error(xl.experiments.spatial(cycles=10).run(), bins=4)
         >>> table["count"].values.tolist()

@@ -36,7 +36,7 @@ def ensemble_dimension(
         geometry: As for `xl.analyze`.
         member_dim: As for `xl.analyze`.
 
-    Example:
+    Examples:
         >>> uniform = xr.DataArray([[7.0] * 4, [8.0] * 4, [9.5] * 4], dims=("member", "site"))
         >>> ensemble_dimension(uniform, radius=1).round(6).values.tolist()
         [1.0, 1.0, 1.0, 1.0]

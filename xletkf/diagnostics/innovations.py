@@ -29,7 +29,7 @@ def innovation_consistency(report: xr.Dataset, by: str | Sequence[str] = ()) -> 
     Returns:
         `bias`, `ratio` and `count`, with one dimension for each grouping.
 
-    Example:
+    Examples:
         >>> import xletkf as xl
         >>> run = xl.experiments.spatial(cycles=10).run(keep=["observations"])
         >>> innovation_consistency(run, by="time").ratio.shape
@@ -54,7 +54,7 @@ def desroziers(report: xr.Dataset, by: str | Sequence[str] = ()) -> xr.Dataset:
         `error_variance` and `background_variance`; what the filter took them to be, as
         `assumed_error_variance` and `assumed_background_variance`; and `count`.
 
-    Example:
+    Examples:
         >>> import xletkf as xl
         >>> run = xl.experiments.spatial(cycles=10).run(keep=["observations"])
         >>> round(float(desroziers(run).assumed_error_variance), 3)

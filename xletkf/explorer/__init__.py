@@ -24,7 +24,7 @@ def explore(source: Experiment | xr.Dataset | str | os.PathLike[str] | None = No
         source: An experiment to start from, a run or a sweep, or a file that `xl.save` wrote.
             By default the page offers all four of the paper's experiments.
 
-    Example:
+    Examples:
         >>> import xletkf as xl
         >>> page = xl.explore(xl.experiments.spatial(cycles=100))
         >>> type(page).__name__

@@ -13,7 +13,7 @@ from xletkf.plots.lines import curve
 def rank_histogram(frequencies: xr.DataArray, *, title: str = "") -> hv.Overlay:
     """The result of `xl.diagnostics.rank_histogram`, as bars.
 
-    Example:
+    Examples:
         >>> bars, flat = rank_histogram(xr.DataArray([0.4, 0.2, 0.4], {"rank": [1, 2, 3]}))
         >>> bars.edges.tolist()
         [0.5, 1.5, 2.5, 3.5]
@@ -38,7 +38,7 @@ def rank_histogram(frequencies: xr.DataArray, *, title: str = "") -> hv.Overlay:
 def spread_error(table: xr.Dataset, *, title: str = "") -> hv.Overlay:
     """The result of `xl.diagnostics.spread_error`. Above the diagonal the spread is too small.
 
-    Example:
+    Examples:
         >>> table = xr.Dataset({"spread": ("bin", [1.0, 2.0]), "rmse": ("bin", [1.5, 2.5])})
         >>> spread_error(table).Scatter.I.array().tolist()
         [[1.0, 1.5], [2.0, 2.5]]
@@ -59,7 +59,7 @@ def spread_error(table: xr.Dataset, *, title: str = "") -> hv.Overlay:
 def innovations(run: xr.Dataset, *, title: str = "") -> hv.Overlay:
     """A run's innovation ratio over time, and the cycles at which the filter says it is lost.
 
-    Example:
+    Examples:
         >>> import xletkf as xl
         >>> [layer.label for layer in innovations(xl.experiments.spatial(cycles=10).run())]
         ['innovations', 'consistent']

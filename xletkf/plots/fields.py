@@ -34,7 +34,7 @@ def field(
         diverging: Centre the colours on zero, as for an error.
         title: Drawn above the plot.
 
-    Example:
+    Examples:
         >>> field(xr.DataArray([[1, 2, 3], [4, 5, 6]], {"y": [0, 1], "x": [0, 1, 5]}))
         :QuadMesh   [x,y]   (value)
     """
@@ -59,7 +59,7 @@ def space_time(
 ) -> hv.Element:
     """A space-time (Hovmöller) diagram, with time running across. The options are `field`'s.
 
-    Example:
+    Examples:
         >>> space_time(xr.DataArray([[1, 2, 3], [4, 5, 6]], dims=("time", "site"), name="state"))
         :Image   [time,site]   (state)
     """

@@ -38,7 +38,7 @@ def curves(
         log: Use a logarithmic vertical axis.
         title: Drawn above the plot.
 
-    Example:
+    Examples:
         >>> rmse = xr.DataArray([[3, 2, 1], [4, 3, 2]], {"members": [20, 50], "radius": [1, 2, 4]})
         >>> [line.label for line in curves(rmse) if isinstance(line, hv.Curve)]
         ['members = 20', 'members = 50']

@@ -39,7 +39,7 @@ def estimate(
         y: For maps, as in `field`.
         title: Drawn above the plot.
 
-    Example:
+    Examples:
         >>> import xletkf as xl
         >>> plot = estimate(xl.experiments.spatial(cycles=10).run(), "forcing")
         >>> [layer.label for layer in plot]
@@ -96,7 +96,7 @@ def errors(
         log: Use a logarithmic vertical axis.
         title: Drawn above the plot.
 
-    Example:
+    Examples:
         >>> import xletkf as xl
         >>> [line.label for line in errors(xl.experiments.spatial(cycles=10).run(), "forcing")]
         ['RMSE', 'spread']

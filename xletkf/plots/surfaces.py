@@ -38,7 +38,7 @@ def contours(
         log: Space the levels by ratios, as suits errors that span decades.
         title: Drawn above the plot.
 
-    Example:
+    Examples:
         >>> contours(xr.DataArray([[1, 2], [3, 5]], dims=("radius", "inflation"), name="rmse"))
         :Polygons   [radius,inflation]   (rmse)
     """
@@ -65,7 +65,7 @@ def skill(
             along the other one.
         title: Drawn above the contours.
 
-    Example:
+    Examples:
         >>> rmse = xr.DataArray([[1, 1], [5, 2], [3, 4]], {"radius": [5, 15, 20], "alpha": [1, 2]})
         >>> gamma, side_panel = skill(rmse, reference={"radius": 20})
         >>> side_panel.Curve.I.dimension_values(0).tolist()

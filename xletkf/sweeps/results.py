@@ -60,7 +60,7 @@ def blown_up(layout: Result, error: BaseException, keep: Collection[str]) -> dic
         name: np.full(each.shape, _filler(name, each.dtype), each.dtype)
         for name, each in layout.variables.items()
     }
-    before = getattr(error, "run", None)
+    before: Any = getattr(error, "run", None)
     has_cycles = layout.from_run and before is not None and before.sizes.get("time", 0) > 0
     if TIME_TO_DIVERGENCE in values:
         values[TIME_TO_DIVERGENCE] = np.array(
