@@ -18,7 +18,7 @@ from dask.array.core import slices_from_chunks
 from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 _BYTES_PER_BATCH = 2**24
 

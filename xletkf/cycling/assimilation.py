@@ -171,7 +171,7 @@ def _follow(steps: Iterator[int], cycles: int, progress: bool) -> int:
     """Run to the end, and count the cycles that succeeded."""
     if not progress:
         return max(steps, default=0)
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     done = 0
     with tqdm(total=cycles, unit="cycle", leave=False) as bar:
