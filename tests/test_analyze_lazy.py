@@ -129,6 +129,25 @@ def test_only_a_few_chunks_are_in_memory_at_once():
     assert max(counts) <= members.npartitions / 5
 
 
+def test_members_in_files_of_their_own_are_read_side_by_side(tmp_path):
+    for member in range(12):
+        values = np.random.default_rng(member).normal(size=6000)
+        xr.DataArray(values, dims="site", name="u").to_netcdf(tmp_path / f"{member}.nc")
+    held = []
+
+    def weigh(key, result, graph, state, worker):
+        held.append(
+            sum(each.nbytes for each in state["cache"].values() if type(each) is np.ndarray)
+        )
+
+    options = {"combine": "nested", "concat_dim": "member", "chunks": {"site": 100}}
+    with xr.open_mfdataset(sorted(tmp_path.glob("*.nc")), **options) as ensemble:
+        obs = observe(site=np.arange(0, 6000, 100))
+        with dask.callbacks.Callback(posttask=weigh), dask.config.set(num_workers=2):
+            xl.save(xl.analyze(ensemble, obs, xl.LETKF(xl.Window(8))), tmp_path / "analysis.nc")
+    assert max(held) < ensemble.u.nbytes / 4
+
+
 @pytest.mark.slow
 def test_on_a_cluster(data, obs):
     from distributed import Client, LocalCluster

@@ -1,5 +1,6 @@
 """Sweeps on two worker processes that listen on loopback."""
 
+import cloudpickle
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
@@ -37,6 +38,11 @@ def test_a_cluster_gives_the_same_bits_as_one_thread(cluster, tmp_path, monkeypa
         executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
     xr.testing.assert_equal(xl.load(tmp_path / "sweep.nc"), expected)
     assert min(executed.values()) > 0
+
+
+def test_the_graph_carries_no_results():
+    lazy = small_sweep(keep="ensembles").state_ensemble
+    assert len(cloudpickle.dumps(dict(lazy.data.dask))) < lazy[0, 0, 0].nbytes / 10
 
 
 def test_a_closure_over_data_travels_to_the_workers(cluster):

@@ -3,14 +3,23 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array as da
+import dask.base
 from dask._task_spec import convert_legacy_graph
 from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
+
+from xletkf.kernels.threads import thread_count
+
+
+def active_client() -> Any:
+    """The `distributed.Client` that dask would compute on, or None for a local scheduler."""
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "nthreads") else None
 
 
 def constant(value: Any) -> Delayed:
@@ -28,9 +37,31 @@ def _first(value: Any, _: Any) -> Any:
     return value
 
 
-def read_again(array: da.Array, after: Delayed | None = None) -> da.Array:
+def _take_turns(layer: dict[Any, Any], goals: Sequence[Any]) -> None:
+    """Make the tasks behind each goal wait for an earlier goal, so that few are under way.
+
+    Left alone, dask may read one member's whole file after another, and so hold the ensemble.
+    """
+    client, local = active_client(), thread_count(dask.config.get("num_workers", None))
+    at_once = 2 * max(sum(client.nthreads().values()) if client else 0, local)
+    unseen = set(layer)
+    for turn, goal in enumerate(goals):
+        own, frontier = set(), {goal}
+        while frontier:
+            own |= frontier
+            unseen -= frontier
+            frontier = {key for each in frontier for key in layer[each].dependencies} & unseen
+        for key in own if turn >= at_once else ():
+            if own.isdisjoint(layer[key].dependencies):
+                layer[key] = Task(key, _first, layer[key], TaskRef(goals[turn - at_once]))
+
+
+def read_again(
+    array: da.Array, after: Delayed | None = None, in_turn: Sequence[Delayed] = ()
+) -> da.Array:
     """The same array from tasks of its own, none of which starts before `after` is computed.
 
+    `in_turn` lists parts of its computation, of which only a few are then under way at once.
     Dask's own `clone` and `bind` lose the dependencies of concatenated and rechunked arrays.
     """
     tag = uuid.uuid4().hex
@@ -47,6 +78,7 @@ def read_again(array: da.Array, after: Delayed | None = None) -> da.Array:
         layer[new] = nodes[old].substitute(keys, key=new)
         if after is not None and keys.keys().isdisjoint(nodes[old].dependencies):
             layer[new] = Task(new, _first, layer[new], TaskRef(after.key))
+    _take_turns(layer, [keys[part.key] for part in in_turn])
     needs: list[Any] = [array] if after is None else [array, after]
     graph = HighLevelGraph.from_collections(renamed(array.name), layer, needs)
     return da.Array(graph, renamed(array.name), array.chunks, meta=array._meta)

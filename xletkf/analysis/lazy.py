@@ -36,8 +36,11 @@ def _add_up(rows: list[np.ndarray], shape: tuple[int, int], parts: list[np.ndarr
     return predicted
 
 
-def interpolate(network: Network, fields: Fields) -> da.Array:
-    """The default operator, as `[obs, member]`. Only the chunks that hold a corner are read."""
+def interpolate(network: Network, fields: Fields, alone: bool) -> da.Array:
+    """The default operator, as `[obs, member]`. Only the chunks that hold a corner are read.
+
+    `alone` gives it tasks of its own: a shared chunk would stay in memory until its other use.
+    """
     all_rows, parts = [], []
     for name, (rows, corners) in network.corners.items():
         values = da.asarray(members_first(fields, name)).rechunk({0: -1})
@@ -62,7 +65,8 @@ def interpolate(network: Network, fields: Fields) -> da.Array:
             )
             all_rows.append(rows[own])
     shape = len(network.observed.value), fields.members
-    return da.from_delayed(delay(_add_up, all_rows, shape, parts), shape, float)
+    predicted = da.from_delayed(delay(_add_up, all_rows, shape, parts), shape, float)
+    return read_again(predicted, in_turn=parts) if alone else predicted
 
 
 def _update_chunk(

@@ -77,15 +77,14 @@ def analyze(
     background = (
         fields if operator is None else replace(fields, dataset=predict.inflated(network.plan))
     )
-    predicted = _predict(network, background, operator, lazy, threads)
+    predicted = _predict(network, background, operator, lazy, threads, first_pass=True)
     key = _noise_key(network, seed)
     if lazy:
-        from xletkf.analysis.graphs import constant, delay, read_again
+        from xletkf.analysis.graphs import constant, delay
         from xletkf.analysis.lazy import for_workers
 
         if not return_report:
-            # Chunks that this pass shared with any other use would stay in memory until then.
-            predicted = read_again(predicted) if hasattr(predicted, "dask") else constant(predicted)
+            predicted = predicted if hasattr(predicted, "dask") else constant(predicted)
             delayed = delay(_compare, for_workers(network), predicted, key, True)
             return fields.restore(_update_lazily(network, delayed))
         comparison = _compare(for_workers(network), np.asarray(predicted), key, False)
@@ -96,7 +95,9 @@ def analyze(
         analysis = _update_in_memory(comparison, threads)
     if not return_report:
         return fields.restore(analysis)
-    after = _predict(network, replace(fields, dataset=analysis), operator, lazy, threads)
+    after = _predict(
+        network, replace(fields, dataset=analysis), operator, lazy, threads, first_pass=False
+    )
     residual = comparison.observed.value - after.mean(axis=1)
     return fields.restore(analysis), make_report(observations, comparison.observed, residual)
 
@@ -120,15 +121,25 @@ def _noise_key(network: Network, seed: int) -> int:
 
 
 def _predict(
-    network: Network, fields: Fields, operator: Operator | None, lazy: bool, threads: int
+    network: Network,
+    fields: Fields,
+    operator: Operator | None,
+    lazy: bool,
+    threads: int,
+    first_pass: bool,
 ) -> Any:
     if operator is not None:
         ensemble = fields.restore(fields.dataset)
-        return predict.call_operator(operator, ensemble, network.dataset, fields.member_dim)
+        predicted = predict.call_operator(operator, ensemble, network.dataset, fields.member_dim)
+        if not (first_pass and hasattr(predicted, "dask")):
+            return predicted
+        from xletkf.analysis.graphs import read_again
+
+        return read_again(predicted)
     if lazy:
         from xletkf.analysis.lazy import interpolate
 
-        return interpolate(network, fields)
+        return interpolate(network, fields, alone=first_pass)
     return predict.interpolate(network, fields, threads)
 
 

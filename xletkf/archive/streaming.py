@@ -20,6 +20,8 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from tqdm import tqdm
 
+from xletkf.analysis.graphs import active_client
+
 _BYTES_PER_BATCH = 2**24
 
 
@@ -39,12 +41,6 @@ class _Block:
     region: tuple[slice, ...]
     nbytes: int
     place: tuple[int, ...]
-
-
-def active_client() -> Any:
-    """The `distributed.Client` that dask would compute on, or None for a local scheduler."""
-    owner = getattr(dask.base.get_scheduler(), "__self__", None)
-    return owner if hasattr(owner, "nthreads") else None
 
 
 def stream(transfers: Sequence[Transfer], progress: bool = False) -> None:

@@ -25,6 +25,11 @@ class Result:
     coords: Mapping[str, xr.Variable]
     from_run: bool
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Only a layout travels to workers, and its values, which may be large, stay behind."""
+        shapes = {n: (v.dims, v.shape, v.dtype, v.attrs) for n, v in self.variables.items()}
+        return _blank_result, (shapes, self.coords, self.from_run)
+
     def to_dataset(self) -> xr.Dataset:
         return xr.Dataset(self.variables, self.coords, {"from_run": self.from_run})
 
@@ -32,6 +37,16 @@ class Result:
     def from_dataset(cls, dataset: xr.Dataset) -> Result:
         variables = {str(name): dataset.variables[name] for name in dataset.data_vars}
         return cls(variables, _coords_of(dataset, variables), bool(dataset.attrs["from_run"]))
+
+
+def _blank_result(
+    shapes: Mapping[str, Any], coords: Mapping[str, xr.Variable], from_run: bool
+) -> Result:
+    variables = {
+        name: xr.Variable(dims, np.broadcast_to(np.zeros((), dtype), shape), attrs)
+        for name, (dims, shape, dtype, attrs) in shapes.items()
+    }
+    return Result(variables, coords, from_run)
 
 
 def as_result(outcome: Any, keep: Collection[str]) -> Result:
