@@ -214,3 +214,16 @@ def test_importing_the_package_leaves_holoviews_alone_and_plots_keep_the_users_b
         "print(hv.Store.current_backend)"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "matplotlib\n"
+
+
+@pytest.mark.parametrize("backend", ["bokeh", "matplotlib"])
+def test_axes_with_the_same_label_stay_apart(backend):
+    alike = {"long_name": "distance", "units": "km"}
+    coords = {"y": ("y", [0, 1], alike), "x": ("x", [10, 20, 30], alike)}
+    data = xr.DataArray([[1, 2, 3], [4, 5, 6]], coords, attrs=alike)
+    image, line = plots.field(data), plots.curves(data[1])
+    np.testing.assert_array_equal(image.dimension_values(2, flat=False), data)
+    assert (image.range(0), image.range(1)) == ((5, 35), (-0.5, 1.5))
+    np.testing.assert_array_equal(line.values()[0].array(), [[10, 4], [20, 5], [30, 6]])
+    for plot in (image, line, plots.contours(data)):
+        assert hv.render(plot, backend=backend) is not None

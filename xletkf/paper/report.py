@@ -43,10 +43,12 @@ def write_report(archives: Archives, claims: Sequence[Claim], path: Path) -> Non
         *_second_baseline(archives),
         *_inventory(archives),
     ]
+    bokeh = Resources("inline", components=["bokeh", "bokeh-gl"])
     head = [
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width">',
         f'<title>{_TITLE}</title><link rel="icon" href="data:,"><style>{_STYLE}</style>',
-        Resources("inline", components=["bokeh", "bokeh-gl"]).render_js(),
+        # Not render_js, which would also link to the scripts of Panel's unused models.
+        *(f"<script>{each}</script>" for each in bokeh.js_raw),
     ]
     page = ['<!DOCTYPE html><html lang="en"><head>', *head, "</head><body>", *body, script]
     with replacing(writable_path(path)) as partial:

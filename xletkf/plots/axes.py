@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xletkf.errors import suggest
-from xletkf.plots.style import plain, plainer
+from xletkf.plots.style import ZERO_WIDTH, plain, plainer
 from xletkf.reducing import as_field
 
 
@@ -19,11 +19,20 @@ def caption(data: xr.DataArray) -> str:
     return str(data.attrs.get("long_name") or name)
 
 
-def dimension(data: xr.DataArray) -> hv.Dimension:
-    """The axis for an array, labelled with its units."""
-    units = str(data.attrs.get("units", ""))
-    label = caption(data) if units in ("", "1") else f"{caption(data)} ({units})"
-    return hv.Dimension(plain(data.name or "value"), label=plain(label))
+def dimensions(*arrays: xr.DataArray) -> list[hv.Dimension]:
+    """The axes of one element, labelled with their units.
+
+    HoloViews takes axes with one name or label for the same, so repeats get an invisible space.
+    """
+    found: list[hv.Dimension] = []
+    for data in arrays:
+        units = str(data.attrs.get("units", ""))
+        name = plain(data.name or "value")
+        label = plain(caption(data) if units in ("", "1") else f"{caption(data)} ({units})")
+        while any({name, label} & {each.name, each.label} for each in found):
+            name, label = f"{name}_", label + ZERO_WIDTH
+        found.append(hv.Dimension(name, label=label))
+    return found
 
 
 def with_dims(data: xr.DataArray, *counts: int) -> xr.DataArray:
@@ -79,7 +88,8 @@ def is_text(data: xr.DataArray, name: Hashable) -> bool:
 def in_order(data: xr.DataArray, *dims: Hashable) -> xr.DataArray:
     """The array with ascending labels. Names stay in the order given."""
     for dim in dims:
-        if dim in data.indexes and not is_text(data, dim):
+        index = data.indexes.get(dim)
+        if index is not None and not index.is_monotonic_increasing and not is_text(data, dim):
             data = data.sortby(dim)
     return data
 

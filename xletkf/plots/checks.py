@@ -24,7 +24,7 @@ def rank_histogram(frequencies: xr.DataArray, *, title: str = "") -> hv.Overlay:
     if frequencies.isnull().any():
         raise ValueError("The frequencies are NaN; compute them with skipna=True.")
     edges = np.arange(frequencies.size + 1) + 0.5
-    labels = hv.Dimension("rank", label="rank of the truth"), axes.dimension(frequencies)
+    labels = hv.Dimension("rank", label="rank of the truth"), *axes.dimensions(frequencies)
     bars = style.styled(
         hv.Histogram((edges, frequencies.values), kdims=labels[0], vdims=labels[1]),
         {"fill_color": style.SKY, "line_color": "white"},
@@ -46,7 +46,7 @@ def spread_error(table: xr.Dataset, *, title: str = "") -> hv.Overlay:
     if not isinstance(table, xr.Dataset) or not {"spread", "rmse"} <= set(table):
         raise ValueError("Pass the result of xl.diagnostics.spread_error(run, variable).")
     spread, rmse = axes.with_dims(table["spread"], 1), axes.with_dims(table["rmse"], 1)
-    labels = axes.dimension(spread), axes.dimension(rmse)
+    labels = axes.dimensions(spread, rmse)
     limits = (0, 1.08 * axes.finite_range(spread, rmse)[1])
     layers = [
         style.line(hv.Curve((limits, limits), *labels), style.INK, dashed=True),

@@ -78,12 +78,8 @@ def _axis_names(data: xr.DataArray, x: Any, y: Any) -> tuple[Hashable, Hashable]
 
 def _points(data: xr.DataArray, x: Hashable, y: Hashable) -> hv.Points:
     across, up = axes.positions(data, x), axes.positions(data, y)
-    values = axes.dimension(data)
-    points = hv.Points(
-        (across.values, up.values, data.values),
-        [axes.dimension(across), axes.dimension(up)],
-        values,
-    )
+    *plane, values = axes.dimensions(across, up, data)
+    points = hv.Points((across.values, up.values, data.values), plane, values)
     return style.dots(points, hv.dim(values.name), size=8)
 
 
@@ -94,13 +90,13 @@ def _mesh(data: xr.DataArray, x: Hashable, y: Hashable) -> hv.Element:
         raise ValueError(f"{x!r} and {y!r} do not span a plane; xl.plots.curves draws a line.")
     if "U" in (across.dtype.kind, up.dtype.kind):
         raise ValueError(f"{x!r} or {y!r} holds names, not places; use xl.plots.curves.")
-    labels = [axes.dimension(across), axes.dimension(up)], axes.dimension(data)
+    *plane, values = axes.dimensions(across, up, data)
     if across.ndim == up.ndim == 1:
         grid = (across.values, up.values, data.transpose(*up.dims, *across.dims).values)
         kind = hv.Image if _is_even(across.values) and _is_even(up.values) else hv.QuadMesh
-        return kind(grid, *labels)
+        return kind(grid, plane, values)
     spread_out = (each.variable.set_dims(data.sizes).values for each in (across, up, data))
-    return hv.QuadMesh(tuple(spread_out), *labels)
+    return hv.QuadMesh(tuple(spread_out), plane, values)
 
 
 def _is_even(values: np.ndarray) -> bool:

@@ -65,7 +65,7 @@ def curve(data: xr.DataArray, label: str, like: xr.DataArray, log: bool = False)
     data = axes.in_order(data, *data.dims)
     across = axes.positions(data, data.dims[0])
     points = (across.values, axes.drawable(data, log))
-    return hv.Curve(points, axes.dimension(across), axes.dimension(like), label=label)
+    return hv.Curve(points, *axes.dimensions(across, like), label=label)
 
 
 def _series(data: xr.DataArray, by: Hashable | None) -> list[tuple[dict[Any, int], str, str]]:
@@ -117,7 +117,7 @@ def _infinite_marks(series: xr.DataArray, data: xr.DataArray, color: str, log: b
     low, high = axes.finite_range(data.where(data > 0) if log else data)
     across = axes.positions(series, series.dims[0])
     points = (across.values[infinite], np.where(series.values[infinite] > 0, high, low))
-    marks = hv.Scatter(points, axes.dimension(across), axes.dimension(data), label="infinite")
+    marks = hv.Scatter(points, *axes.dimensions(across, data), label="infinite")
     return [
         style.styled(
             style.dots(marks, color, size=10), {"marker": "x", "line_width": 2}, {"marker": "X"}

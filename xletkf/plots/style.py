@@ -24,7 +24,7 @@ INK = "#222222"
 MISSING = "#d9d9d9"
 SEQUENTIAL, DIVERGING = "viridis", "RdBu"
 WIDTH, HEIGHT = 400, 250
-_ZERO_WIDTH = "\u200b"
+ZERO_WIDTH = "\u200b"
 
 
 def _load_backends() -> None:
@@ -44,7 +44,7 @@ _load_backends()
 
 def plain(text: object) -> str:
     """Text in which bokeh finds no TeX: an invisible space breaks each delimiter."""
-    return re.sub(r"(\\|\$(?=\$))", rf"\1{_ZERO_WIDTH}", str(text))
+    return re.sub(r"(\\|\$(?=\$))", rf"\1{ZERO_WIDTH}", str(text))
 
 
 def plainer(text: object) -> str:

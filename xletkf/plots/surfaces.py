@@ -125,7 +125,8 @@ def _log_levels(surface: xr.DataArray, count: int) -> np.ndarray:
 
 def _traced(surface: xr.DataArray, levels: list[int], filled: bool) -> Any:
     up, across = (surface[dim] for dim in surface.dims)
-    labels = [axes.dimension(across), axes.dimension(up)], [axes.dimension(surface)]
+    *plane, height = axes.dimensions(across, up, surface)
+    labels = plane, [height]
     if surface.isnull().all():
         return (hv.Polygons if filled else hv.Contours)([], *labels)
     grid = (across.values.astype(float), up.values.astype(float), surface.values)
@@ -161,7 +162,7 @@ def _side_panel(baseline: xr.DataArray, limits: tuple[float, float], title: str)
     baseline = baseline.assign_attrs(long_name="RMSE\N{SUBSCRIPT ZERO}")
     setting = baseline[baseline.dims[0]]
     points = (axes.drawable(baseline), setting.values)
-    labels = axes.dimension(baseline), axes.dimension(setting)
+    labels = axes.dimensions(baseline, setting)
     layers = [
         style.line(hv.Curve(points, *labels), style.INK),
         style.dots(hv.Scatter(points, *labels), style.INK, size=4),
