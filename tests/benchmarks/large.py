@@ -15,6 +15,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -124,8 +125,8 @@ def by_command(folder):
 def by_library(folder):
     start, obs = time.perf_counter(), xl.read_observations(folder / "obs.csv")
     with open_files(folder, "member*", lat=5) as ensemble:
-        analysis = xl.analyze(ensemble, obs, method(POINTS // 10))
-        analysis.to_netcdf(folder / "analysis.nc", compute=False).compute(num_workers=2)
+        dask.config.set(num_workers=2)
+        xl.analyze(ensemble, obs, method(POINTS // 10)).to_netcdf(folder / "analysis.nc")
     return time.perf_counter() - start, peak()
 
 

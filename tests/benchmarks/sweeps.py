@@ -4,8 +4,11 @@
 """
 
 import argparse
+import collections
 import contextlib
 import functools
+import itertools
+import os
 import tempfile
 from pathlib import Path
 
@@ -18,6 +21,8 @@ import xletkf as xl
 
 RADII, REALIZATIONS = range(1, 9), 16
 RUNS = len(RADII) * REALIZATIONS
+KINDS = ("threads", "processes", "processes, untrimmed")
+TRIM = "MALLOC_TRIM_THRESHOLD_"
 
 
 @contextlib.contextmanager
@@ -28,7 +33,10 @@ def workers(kind, count):
             xl.experiments.spatial(cycles=3).run()
             yield list
         return
-    cluster = LocalCluster(n_workers=count, threads_per_worker=1, dashboard_address=None)
+    os.environ.pop(TRIM, None)  # an earlier cluster leaves it set
+    advice = {f"distributed.nanny.pre-spawn-environ.{TRIM}": None}
+    with dask.config.set(advice if kind == "processes, untrimmed" else {}):
+        cluster = LocalCluster(n_workers=count, threads_per_worker=1, dashboard_address=None)
     with cluster, Client(cluster) as client:
         client.run(xl.experiments.spatial(cycles=3).run)
         yield lambda: list(client.run(peak).values())
@@ -46,18 +54,18 @@ def bare():
 
 
 def throughput():
-    alone, _ = best_of(3, bare)
-    print(f"{RUNS} bare runs: {alone:.2f} s")
-    for kind in ("threads", "processes"):
-        seconds = []
-        for count in (1, 2):
+    """The cases take turns, so that a slow minute of the machine does not count against one."""
+    times = collections.defaultdict(list)
+    for _ in range(3):
+        times["bare"].append(best_of(1, bare)[0])
+        for kind, count in itertools.product(KINDS, (1, 2)):
             with workers(kind, count):
-                seconds.append(best_of(3, swept)[0])
-        one, two = seconds
-        print(
-            f"{kind}: one takes {one / alone:.3f} times as long; "
-            f"two are {one / two:.2f} times as fast"
-        )
+                times[kind, count].append(best_of(1, swept)[0])
+    alone = min(times["bare"])
+    print(f"{RUNS} bare runs: {alone:.2f} s")
+    for kind in KINDS:
+        one, two = min(times[kind, 1]), min(times[kind, 2])
+        print(f"{kind}: one takes {one / alone:.2f} times as long; two are {one / two:.2f} as fast")
 
 
 def write_ensembles(kind, realizations):
@@ -69,7 +77,7 @@ def write_ensembles(kind, realizations):
 
 
 def disk():
-    for kind in ("threads", "processes"):
+    for kind in KINDS[:2]:
         for realizations in (11, 110):
             seconds, size, most = isolated(write_ensembles, kind, realizations)
             print(
