@@ -90,9 +90,7 @@ def prepare(
         observed.factor[rows] = plan.treatment(name)["factor"]
         corners[name] = rows, found
     wanted = _wanted(plan, kinds)
-    observed.status[(observed.status == layout.USED) & ~wanted[:, kind].any(axis=0)] = (
-        layout.UNWANTED
-    )
+    observed.status[(observed.status == layout.USED) & ~wanted.any(axis=0)[kind]] = layout.UNWANTED
     return Network(
         plan, observations, observed, wanted, corners, float(outlier_threshold or np.inf)
     )

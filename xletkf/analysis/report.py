@@ -23,7 +23,8 @@ _REASONS = {
 def count_left_out(observed: Observed) -> dict[int, int]:
     """How many observations have each status that the user should hear of."""
     # A row with neither value nor error only marks a time at which nothing was observed.
-    real = ~(np.isnan(observed.value) & np.isnan(observed.variance))
+    left = np.flatnonzero(observed.status != layout.USED)
+    real = left[~(np.isnan(observed.value[left]) & np.isnan(observed.variance[left]))]
     counts = np.bincount(observed.status[real], minlength=len(layout.STATUS_NAMES))
     return {status: int(counts[status]) for status in _REASONS if counts[status]}
 

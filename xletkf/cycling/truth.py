@@ -72,6 +72,7 @@ def rmse_over_time(mean: xr.Variable, truth: xr.Variable) -> np.ndarray:
     """The error at each time, over the points at which both are known."""
     gaps = np.subtract(mean.set_dims(truth.sizes).values, truth.values, dtype=float)
     squares = np.square(gaps, out=gaps).reshape(len(gaps), np.prod(gaps.shape[1:], dtype=int))
-    known = ~np.isnan(squares)
+    unknown = np.isnan(squares)
+    squares[unknown] = 0.0
     with np.errstate(invalid="ignore"):
-        return np.sqrt(np.where(known, squares, 0).sum(axis=1) / known.sum(axis=1))
+        return np.sqrt(squares.sum(axis=1) / (squares.shape[1] - unknown.sum(axis=1)))
