@@ -9,7 +9,7 @@ import oracle
 import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
-from speed_tools import agree, best_of, show
+from speed_tools import agree, best_of, in_turns, show
 
 import xletkf as xl
 
@@ -81,17 +81,15 @@ stiff = functools.partial(_compare, "error variance 1e-8", variance=1e-8)
 
 def threads(options):
     problem = Problem(4 * options.points)
-    (one, alone), (two, shared) = (
-        best_of(3, functools.partial(problem.analyze, n)) for n in (1, 2)
-    )
-    assert np.array_equal(alone, shared)
+    one, two = in_turns(5, problem.analyze, (1, 2))
+    assert np.array_equal(problem.analyze(1), problem.analyze(2))
     matrix = np.random.default_rng(0).standard_normal((1000, 1000))
 
     def products(workers):
         with ThreadPoolExecutor(workers) as pool:
             return list(pool.map(np.dot, [matrix] * 16, [matrix] * 16))
 
-    limit = best_of(3, lambda: products(1))[0] / best_of(3, lambda: products(2))[0]
+    limit = np.divide(*in_turns(5, products, (1, 2)))
     print(
         f"two threads: {one / two:.2f} times one ({one:.2f} s against {two:.2f} s), "
         f"with the same bits; independent matrix products gain {limit:.2f} times"

@@ -1,6 +1,7 @@
 """Timing and reporting."""
 
 import time
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,12 @@ def best_of(repeats, function):
         result = function()
         times.append(time.perf_counter() - start)
     return min(times), result
+
+
+def in_turns(repeats, function, arguments):
+    """The shortest time for each argument. Taking turns spreads a slow minute over them all."""
+    times = [[best_of(1, partial(function, each))[0] for each in arguments] for _ in range(repeats)]
+    return np.min(times, axis=0)
 
 
 def agree(ours, theirs):

@@ -38,7 +38,7 @@ def workers(kind, count):
     with dask.config.set(advice if kind == "processes, untrimmed" else {}):
         cluster = LocalCluster(n_workers=count, threads_per_worker=1, dashboard_address=None)
     with cluster, Client(cluster) as client:
-        client.run(xl.experiments.spatial(cycles=3).run)
+        xl.sweep(xl.experiments.spatial(cycles=3), {"members": [5]}, realizations=64).compute()
         yield lambda: list(client.run(peak).values())
 
 
@@ -65,7 +65,7 @@ def throughput():
     print(f"{RUNS} bare runs: {alone:.2f} s")
     for kind in KINDS:
         one, two = min(times[kind, 1]), min(times[kind, 2])
-        print(f"{kind}: one takes {one / alone:.2f} times as long; two are {one / two:.2f} as fast")
+        print(f"{kind}: one takes {one / alone:.2f} times as long; two give {one / two:.2f} times")
 
 
 def write_ensembles(kind, realizations):
