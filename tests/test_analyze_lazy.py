@@ -112,7 +112,12 @@ def test_what_is_left_out_is_reported_when_it_is_computed(data):
         lazy.compute()
 
 
-def test_only_a_few_chunks_are_in_memory_at_once():
+@pytest.mark.parametrize(
+    ("threads", "use"),
+    # An idle thread would read ahead for the increment's background, which is not ours to hold up.
+    [(2, lambda analysis, _: analysis), (1, lambda analysis, background: analysis - background)],
+)
+def test_only_a_few_chunks_are_in_memory_at_once(threads, use):
     alive, counts, lock = weakref.WeakValueDictionary(), [], threading.Lock()
 
     def read(block_id):
@@ -124,8 +129,9 @@ def test_only_a_few_chunks_are_in_memory_at_once():
 
     members = da.map_blocks(read, chunks=((1,) * 4, (10,) * 50), meta=np.empty((0, 0)))
     lazy = xr.DataArray(members, dims=("member", "site"), name="u")
-    analysis = xl.analyze(lazy, observe(site=np.arange(0, 500, 5)), xl.LETKF(xl.Window(8)))
-    abs(analysis - lazy).max().compute(num_workers=2)
+    with dask.config.set(num_workers=threads):
+        analysis = xl.analyze(lazy, observe(site=np.arange(0, 500, 5)), xl.LETKF(xl.Window(8)))
+        abs(use(analysis, lazy)).max().compute()
     assert max(counts) <= members.npartitions / 5
 
 
