@@ -6,7 +6,7 @@ import xskillscore
 from hypothesis import given
 from hypothesis import strategies as st
 
-import xletkf  # noqa: F401
+import xletkf
 
 
 def random_field(seed=0, **sizes):
@@ -193,3 +193,28 @@ def test_rolling_holds_each_site_within_the_radius_once(sites, radius):
     for site, window in enumerate(windows.transpose("site", "window").values):
         near = [i for i in range(sites) if min(abs(i - site), sites - abs(i - site)) <= radius]
         assert sorted(window) == near
+
+
+def test_a_dataset_is_scored_variable_by_variable():
+    field = xr.DataArray([[0.0, 7, 1, 1], [2, 7, 1, 1]], dims=("member", "site"))
+    ensemble = xr.Dataset({"u": field, "c": ("member", [1.0, 5.0]), "fixed": field[0]})
+    truth = xr.Dataset({"u": ("site", [1.0, 3, 1, 1]), "c": 0.0})
+    errors = ensemble.letkf.rmse(truth)
+    assert errors.to_pandas().to_dict() == {"u": 2, "c": 3}
+    assert ensemble.letkf.spread().to_pandas().to_dict() == pytest.approx(
+        {"u": 0.5**0.5, "c": 8**0.5}
+    )
+    assert errors.letkf.skill(errors + 2).to_pandas().to_dict() == {"u": 0.5, "c": 0.4}
+    swept = xr.concat([errors, 4 * errors], "radius").assign_coords(radius=[5, 20])
+    assert swept.letkf.skill({"radius": 20}).c.values.tolist() == [0.75, 0]
+    windows = ensemble.letkf.rolling(1)
+    assert (windows.u[0, 0].values.tolist(), windows.c.dims) == ([1, 0, 7], ("member",))
+    with pytest.raises(ValueError, match="must be a Dataset with any of"):
+        ensemble.letkf.rmse(truth.u)
+
+
+def test_an_archive_that_plain_xarray_opened_is_not_averaged_over_time(tmp_path):
+    field = random_field(time=3, x=4).rename("u")
+    xletkf.save(field, tmp_path / "u.nc")
+    errors = xr.load_dataset(tmp_path / "u.nc").u.letkf.rmse(0)
+    np.testing.assert_allclose(errors, np.sqrt((field.values**2).mean(axis=1)))

@@ -34,7 +34,7 @@ def test_mean_spread_and_correlation_on_a_ring(draw, correlation):
 
 def test_a_smooth_field_on_the_sphere_crosses_the_date_line():
     grid = xr.DataArray(np.zeros((2, 3)), {"lat": [60, 65], "lon": [170, 180, -170]})
-    members = xl.smooth_ensemble(grid, members=4000, mean=0, std=1, length_scale=800)
+    members = xl.smooth_ensemble(grid, members=4000, mean=0, std=1, length_scale=800, seed=0)
     points = members.stack(point=("lat", "lon"))
     lat, lon = points.lat.values, points.lon.values
     distance = brute.great_circle(lat[:, None], lon[:, None], lat, lon)
@@ -44,7 +44,7 @@ def test_a_smooth_field_on_the_sphere_crosses_the_date_line():
 @pytest.mark.parametrize("draw", [xl.independent_ensemble, SMOOTH])
 def test_the_order_of_dimensions_is_of_no_account(draw):
     grid = xr.DataArray(np.zeros((2, 3)), {"lat": [0, 0.01], "lon": [0, 0.01, 0.02]})
-    one, other = (draw(each, members=3, mean=0, std=1) for each in (grid, grid.T))
+    one, other = (draw(each, members=3, mean=0, std=1, seed=0) for each in (grid, grid.T))
     xr.testing.assert_allclose(one, other.transpose(*one.dims))
 
 
@@ -60,4 +60,4 @@ def test_the_order_of_dimensions_is_of_no_account(draw):
 )
 def test_bad_input_names_its_cause(change, cause):
     with pytest.raises(ValueError, match=cause):
-        SMOOTH(**{"template": RING, "members": 5, "mean": 0, "std": 1} | change)
+        SMOOTH(**{"template": RING, "members": 5, "mean": 0, "std": 1, "seed": 0} | change)

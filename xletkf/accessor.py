@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from xletkf import metrics
+from xletkf.labels import find_member_dim
 from xletkf.reducing import Dims
 
 
@@ -133,10 +134,60 @@ class DataArrayAccessor:
 
 @xr.register_dataset_accessor("letkf")
 class DatasetAccessor:
-    """What a run offers, as `run.letkf`."""
+    """The same for each variable of a Dataset, as `ds.letkf`, and a run's last ensemble."""
 
-    def __init__(self, run: xr.Dataset) -> None:
-        self._run = run
+    def __init__(self, data: xr.Dataset) -> None:
+        self._data = data
+
+    def rolling(
+        self, radius: float, dim: str = "site", *, period: float | None = None
+    ) -> xr.Dataset:
+        """The windows of each variable on the ring. The others pass through."""
+        on_ring = {name: each for name, each in self._data.items() if dim in each.dims}
+        if not on_ring:
+            raise ValueError(f"No variable has a dimension {dim!r} to roll along.")
+        return self._data.assign(
+            {name: each.letkf.rolling(radius, dim, period=period) for name, each in on_ring.items()}
+        )
+
+    def rmse(
+        self,
+        truth: xr.Dataset,
+        dim: Dims = None,
+        *,
+        weights: xr.DataArray | None = None,
+        skipna: bool = False,
+        member_dim: str | None = None,
+    ) -> xr.Dataset:
+        """The error of each variable that the truth has too."""
+        known = truth.data_vars if isinstance(truth, xr.Dataset) else ()
+        names = [name for name in self._data.data_vars if name in known]
+        if not names:
+            raise ValueError(f"The truth must be a Dataset with any of {list(self._data)}.")
+        options: Any = {"weights": weights, "skipna": skipna, "member_dim": member_dim}
+        return xr.Dataset({n: metrics.rmse(self._data[n], truth[n], dim, **options) for n in names})
+
+    def spread(
+        self,
+        dim: Dims = None,
+        *,
+        weights: xr.DataArray | None = None,
+        skipna: bool = False,
+        member_dim: str | None = None,
+    ) -> xr.Dataset:
+        """The spread of each variable that has members."""
+        member_dim = find_member_dim(self._data, member_dim)
+        options: Any = {"weights": weights, "skipna": skipna, "member_dim": member_dim}
+        members = {name: each for name, each in self._data.items() if member_dim in each.dims}
+        return xr.Dataset({n: metrics.spread(each, dim, **options) for n, each in members.items()})
+
+    def skill(self, reference: Mapping[str, Any] | xr.Dataset) -> xr.Dataset:
+        """The skill of each error, against labels that select RMSE_0 or a Dataset of them."""
+        if not isinstance(reference, xr.Dataset):
+            return xr.Dataset({n: metrics.skill(each, reference) for n, each in self._data.items()})
+        for name in set(self._data) - set(reference):
+            raise ValueError(f"The reference lacks {name!r}. Select the errors that both have.")
+        return xr.Dataset({n: metrics.skill(each, reference[n]) for n, each in self._data.items()})
 
     def final_ensemble(self) -> Any:
         """The analysis ensemble at the end of the run, as the type that the run started from.
@@ -149,4 +200,4 @@ class DatasetAccessor:
         """
         from xletkf.cycling import final_ensemble
 
-        return final_ensemble(self._run)
+        return final_ensemble(self._data)

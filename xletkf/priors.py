@@ -24,7 +24,7 @@ def uniform_ensemble(
     members: int,
     mean: float | xr.DataArray,
     std: float | xr.DataArray,
-    seed: int = 0,
+    seed: int,
 ) -> xr.DataArray:
     """Members that each lie one normal deviate from the mean, the same everywhere in space.
 
@@ -40,7 +40,7 @@ def uniform_ensemble(
 
     Examples:
         >>> ring = xr.DataArray(np.zeros(40), dims="site")
-        >>> forcing = uniform_ensemble(ring, members=20, mean=8, std=1)
+        >>> forcing = uniform_ensemble(ring, members=20, mean=8, std=1, seed=0)
         >>> forcing.shape, float(forcing.diff("site").max())
         ((20, 40), 0.0)
     """
@@ -55,13 +55,14 @@ def independent_ensemble(
     members: int,
     mean: float | xr.DataArray,
     std: float | xr.DataArray,
-    seed: int = 0,
+    seed: int,
 ) -> xr.DataArray:
     """Members with a normal deviate of their own at each point. See `uniform_ensemble`.
 
     Examples:
         >>> ring = xr.DataArray(np.zeros(1000), dims="site")
-        >>> round(float(independent_ensemble(ring, members=100, mean=8, std=2).std()), 1)
+        >>> members = independent_ensemble(ring, members=100, mean=8, std=2, seed=0)
+        >>> round(float(members.std()), 1)
         2.0
     """
     field = _one_field(template, members)
@@ -78,8 +79,8 @@ def smooth_ensemble(
     mean: float | xr.DataArray,
     std: float | xr.DataArray,
     length_scale: float,
+    seed: int,
     geometry: Geometry | None = None,
-    seed: int = 0,
 ) -> xr.DataArray:
     """Members that are smooth random fields. The other arguments are those of `uniform_ensemble`.
 
@@ -93,7 +94,7 @@ def smooth_ensemble(
 
     Examples:
         >>> ring = xr.DataArray(np.zeros(40), dims="site")
-        >>> forcing = smooth_ensemble(ring, members=200, mean=8, std=1, length_scale=5)
+        >>> forcing = smooth_ensemble(ring, members=200, mean=8, std=1, length_scale=5, seed=0)
         >>> round(float(xr.corr(forcing[:, 0], forcing[:, 39])), 1)
         1.0
     """

@@ -59,6 +59,7 @@ def is_time(data: xr.DataArray, dim: Hashable) -> bool:
     attrs = data[dim].attrs
     return (
         dim == "time"
+        or (dim == "cycle" and "time" in data[dim].coords)  # an archive that plain xarray opened
         or attrs.get("axis") == "T"
         or attrs.get("standard_name") == "time"
         or data[dim].dtype.kind in "mM"

@@ -90,7 +90,9 @@ def prepare(
         observed.factor[rows] = plan.treatment(name)["factor"]
         corners[name] = rows, found
     wanted = _wanted(plan, kinds)
-    observed.status[(observed.status == layout.USED) & ~wanted.any(axis=0)[kind]] = layout.UNWANTED
+    observed.status[(observed.status == layout.USED) & (wanted.sum(axis=0) == 0)[kind]] = (
+        layout.UNWANTED
+    )
     return Network(
         plan, observations, observed, wanted, corners, float(outlier_threshold or np.inf)
     )
