@@ -19,7 +19,7 @@ def main(folder: str = ".") -> None:
     experiment = xl.experiments.spatial(cycles=600)
     grid = xl.sweep(experiment, settings, realizations=4, seed=0)  # lazy
 
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None)
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0")
     with cluster, Client(cluster):
         xl.save(grid, out / "sweep.nc")
 

@@ -158,7 +158,7 @@ def test_members_in_files_of_their_own_are_read_side_by_side(tmp_path):
 def test_on_a_cluster(data, obs):
     from distributed import Client, LocalCluster
 
-    settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     expected, report = xl.analyze(data, obs, METHOD, return_report=True)
     with LocalCluster(host="127.0.0.1", **settings) as cluster, Client(cluster):
         lazy = data.chunk(member=3, lat=4)

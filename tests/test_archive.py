@@ -199,7 +199,11 @@ def test_streaming_from_a_cluster(writers, path, monkeypatch):
     monkeypatch.setattr(streaming, "_BYTES_PER_BATCH", 64)
     expected = lazy_series().compute()
     with Client(
-        processes=False, n_workers=1, protocol="tcp", host="127.0.0.1", dashboard_address=None
+        processes=False,
+        n_workers=1,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
     ):
         for lazy in (lazy_series(), lazy_series().persist()):
             xl.save(lazy, path)

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slow
 def cluster():
     xl.experiments.spatial(cycles=3).run()  # Compiled once here, and not once in each worker.
     with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ) as cluster:
         yield cluster
 

@@ -36,7 +36,9 @@ def workers(kind, count):
     os.environ.pop(TRIM, None)  # an earlier cluster leaves it set
     advice = {f"distributed.nanny.pre-spawn-environ.{TRIM}": None}
     with dask.config.set(advice if kind == "processes, untrimmed" else {}):
-        cluster = LocalCluster(n_workers=count, threads_per_worker=1, dashboard_address=None)
+        cluster = LocalCluster(
+            n_workers=count, threads_per_worker=1, dashboard_address="127.0.0.1:0"
+        )
     with cluster, Client(cluster) as client:
         xl.sweep(xl.experiments.spatial(cycles=3), {"members": [5]}, realizations=64).compute()
         yield lambda: list(client.run(peak).values())
