@@ -7,7 +7,7 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -53,6 +53,13 @@ def suggest(name: object, known: Iterable[object]) -> str:
     if nearest:
         return f"Did you mean {nearest[0]!r}?"
     return f"Choose from: {', '.join(names)}." if names else "There are none."
+
+
+def check_names(owner: str, names: Iterable[str], known: Collection[str]) -> None:
+    """Refuse a misspelt setting, offering the nearest right name."""
+    for name in names:
+        if name not in known:
+            raise ValueError(f"{owner} has no setting {name!r}. {suggest(name, known)}")
 
 
 def check_number(

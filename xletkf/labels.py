@@ -36,12 +36,19 @@ def find_member_dim(data: xr.DataArray | xr.Dataset, member_dim: str | None = No
     )
 
 
+def member_dim_if_any(data: xr.DataArray | xr.Dataset, member_dim: str | None = None) -> str | None:
+    """The ensemble dimension, or None for a single estimate."""
+    try:
+        return find_member_dim(data, member_dim)
+    except ValueError:
+        if member_dim is not None:
+            raise
+        return None
+
+
 def dims_of_one_member(dataset: xr.Dataset, name: Hashable) -> list[Hashable]:
     """The dimensions along which a variable varies within one member, or one lone state."""
-    try:
-        member_dim = find_member_dim(dataset)
-    except ValueError:
-        member_dim = None
+    member_dim = member_dim_if_any(dataset)
     sizes = dataset.variables[name].sizes
     return [dim for dim, size in sizes.items() if dim != member_dim and size > 1]
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xletkf.errors import check_number, suggest
-from xletkf.labels import require_same_labels
+from xletkf.labels import member_dim_if_any, require_same_labels
 from xletkf.reducing import (
     Dims,
     as_field,
@@ -18,7 +18,6 @@ from xletkf.reducing import (
     described,
     ensemble_dim,
     matching_truth,
-    member_dim_if_any,
     spatial_dims,
 )
 

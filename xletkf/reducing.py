@@ -33,17 +33,6 @@ def as_field(name: str, value: object) -> xr.DataArray:
     return value.astype(np.float64, copy=False)
 
 
-def member_dim_if_any(data: xr.DataArray, member_dim: str | None = None) -> str | None:
-    """The ensemble dimension, or None for a single estimate."""
-    marked = any(
-        coordinate.ndim == 1 and coordinate.attrs.get("standard_name") == "realization"
-        for coordinate in data.coords.values()
-    )
-    if member_dim is None and "member" not in data.dims and not marked:
-        return None
-    return find_member_dim(data, member_dim)
-
-
 def ensemble_dim(ensemble: xr.DataArray, member_dim: str | None = None) -> str:
     """The dimension of an ensemble that is large enough to have a spread."""
     member = find_member_dim(ensemble, member_dim)

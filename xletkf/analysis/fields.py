@@ -59,6 +59,11 @@ class Fields:
         variables = self.dataset.variables
         return [name for name in self.dataset.data_vars if self.member_dim in variables[name].dims]
 
+    @property
+    def real_names(self) -> list[Any]:
+        """Those of them that can hold an analysis."""
+        return [name for name in self.names if self.dataset.variables[name].dtype.kind == "f"]
+
     def sizes_of(self, name: Hashable) -> dict[Hashable, int]:
         """The shape of one member of a variable."""
         sizes = self.dataset.variables[name].sizes
@@ -106,10 +111,14 @@ def with_values(variable: xr.Variable, values: Any) -> xr.Variable:
     return result
 
 
+def has_bounds(treatment: dict[str, float]) -> bool:
+    return (treatment["lower"], treatment["upper"]) != (-np.inf, np.inf)
+
+
 def narrow(values: np.ndarray, dtype: np.dtype, treatment: dict[str, float]) -> np.ndarray:
     """Round to the variable's own type, without landing on a bound."""
     values = values.astype(dtype, copy=False)
-    if dtype == np.float64 or (treatment["lower"], treatment["upper"]) == (-np.inf, np.inf):
+    if dtype == np.float64 or not has_bounds(treatment):
         return values
     lower, upper = dtype.type(treatment["lower"]), dtype.type(treatment["upper"])
     return np.clip(values, np.nextafter(lower, upper), np.nextafter(upper, lower))
@@ -119,11 +128,9 @@ def mix_members(
     values: np.ndarray, mixing: float | np.ndarray, treatment: dict[str, float]
 ) -> np.ndarray:
     """Multiply the anomalies of `values[member, column]` by a number or a matrix, within bounds."""
-    mixed, bounds = (
-        np.array(values, np.float64, order="C"),
-        (treatment["lower"], treatment["upper"]),
-    )
-    if bounds != (-np.inf, np.inf):
+    mixed = np.array(values, np.float64, order="C")
+    bounds = treatment["lower"], treatment["upper"]
+    if has_bounds(treatment):
         map_bounds(mixed, *bounds, False)
     mean = mixed.mean(axis=0)
     if isinstance(mixing, np.ndarray):
@@ -131,7 +138,7 @@ def mix_members(
         mixed = mean + sum(map(np.multiply.outer, mixing.T, mixed - mean))
     else:
         mixed = mean + mixing * (mixed - mean)
-    if bounds != (-np.inf, np.inf):
+    if has_bounds(treatment):
         map_bounds(mixed, *bounds, True)
     return np.where(np.isnan(mean), values, mixed)
 

@@ -78,7 +78,8 @@ def read_again(
         layer[new] = nodes[old].substitute(keys, key=new)
         if after is not None and keys.keys().isdisjoint(nodes[old].dependencies):
             layer[new] = Task(new, _first, layer[new], TaskRef(after.key))
-    _take_turns(layer, [keys[part.key] for part in in_turn])
+    if in_turn:
+        _take_turns(layer, [keys[part.key] for part in in_turn])
     needs: list[Any] = [array] if after is None else [array, after]
     graph = HighLevelGraph.from_collections(renamed(array.name), layer, needs)
     return da.Array(graph, renamed(array.name), array.chunks, meta=array._meta)

@@ -22,7 +22,7 @@ class Columns:
     def __init__(self, plan: Plan) -> None:
         self.plan, fields = plan, plan.fields
         variables = fields.dataset.variables
-        names = [name for name in fields.names if variables[name].dtype.kind == "f"]
+        names = fields.real_names
         self.sizes = {name: fields.sizes_of(name) for name in names}
         self.dtypes = {name: variables[name].dtype for name in names}
         self.spans: dict[Hashable, slice] = {}

@@ -29,6 +29,12 @@ def unannounced() -> Iterator[None]:
         _announcing.reset(token)
 
 
+def announce(message: str) -> None:
+    """Warn of a lost filter, unless this thread is inside `unannounced`."""
+    if _announcing.get():
+        warn(message, DivergenceWarning)
+
+
 def innovation_trend(ratios: np.ndarray, before: float) -> np.ndarray:
     """A running geometric mean of the ratios, which one wild observation hardly moves."""
     trend, kept = [], 1 - 1 / _MEMORY_CYCLES
@@ -40,12 +46,11 @@ def innovation_trend(ratios: np.ndarray, before: float) -> np.ndarray:
 
 def warn_if_lost(times: np.ndarray, trend: np.ndarray) -> None:
     lost = trend > LOST_RATIO
-    if lost.any() and _announcing.get():
+    if lost.any():
         state = "it is still lost at the end" if lost[-1] else "it has recovered by the end"
-        warn(
+        announce(
             f"The filter lost the truth at time {times[lost.argmax()]}, and {state}: in "
             f"{lost.sum()} of {len(lost)} cycles the squared innovations were over {LOST_RATIO:g} "
             "times what it expected. Try a smaller radius, more inflation or more members, check "
-            "the error variance, or let xletkf.tune choose. run.lost marks the cycles.",
-            DivergenceWarning,
+            "the error variance, or let xletkf.tune choose. run.lost marks the cycles."
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from xletkf.analysis.fields import has_bounds
 from xletkf.analysis.network import Network
 from xletkf.cycling.columns import Columns
 from xletkf.cycling.schedule import Schedule
@@ -41,11 +42,7 @@ class Workspace:
             ensemble.values.copy(),
             ensemble.adaptive.copy(),
         )
-        self.bounded = [name for name in columns.spans if self._is_bounded(name)]
-
-    def _is_bounded(self, name: object) -> bool:
-        treatment = self.plan.treatment(name)
-        return treatment["lower"] > -np.inf or treatment["upper"] < np.inf
+        self.bounded = [name for name in columns.spans if has_bounds(self.plan.treatment(name))]
 
     def bind(self, model: object) -> tuple[Forecaster, Stops] | None:
         """The model as the kernels run it, or None if it has to be called from Python."""

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from xletkf.errors import check_count, check_number, suggest
+from xletkf.errors import check_count, check_names, check_number, suggest
 from xletkf.filters import LETKF
 from xletkf.inflation import Inflation, Scheme
 from xletkf.localization import GaspariCohn, Window
@@ -27,8 +27,7 @@ def refusing_unknown_settings(kind: type) -> type:
 
     @functools.wraps(plain)
     def checked(self: Any, **settings: Any) -> None:
-        for name in settings.keys() - set(known):
-            raise ValueError(f"{kind.__name__} has no setting {name!r}. {suggest(name, known)}")
+        check_names(kind.__name__, settings, known)
         plain(self, **settings)
 
     kind.__init__ = checked  # type: ignore[misc]

@@ -26,7 +26,7 @@ return Math.abs(Math.log10(tick)) > 4.5 ? tick.toExponential(0) : `${+tick.toPre
 
 def bokeh_figure(plot: Any, _: Any) -> None:
     figure = plot.state
-    figure.output_backend = "canvas"  # WebGL is several times slower where there is no GPU
+    figure.output_backend = "canvas"  # WebGL is slow where there is no GPU
     if figure.sizing_mode == "fixed" and figure.width is None:
         figure.sizing_mode = None  # only the frame has a size, and bokeh would warn
     logarithmic = isinstance(figure.y_scale, LogScale)

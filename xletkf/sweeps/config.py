@@ -9,9 +9,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from xletkf.errors import check_count, suggest
+from xletkf.errors import check_count, check_names, suggest
 from xletkf.experiments.paper import BY_NAME
-from xletkf.sweeps.subjects import check_names
 
 _REQUIRED = ("experiment", "realizations", "grid")
 _OPTIONS = ("realizations", "seed", "keep", "chunks")

@@ -6,13 +6,12 @@ import contextlib
 import functools
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from xletkf.errors import DivergenceWarning
+from xletkf.cycling.watch import unannounced
 from xletkf.kernels.threads import single_threaded
 
 
@@ -44,26 +43,12 @@ def _libraries(modules_loaded: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-@contextlib.contextmanager
-def _ignoring_divergence() -> Iterator[None]:
-    # catch_warnings would put back a snapshot and undo what other threads did meanwhile.
-    entry = ("ignore", None, DivergenceWarning, None, 0)
-    filters: Any = warnings.filters
-    filters.insert(0, entry)
-    try:
-        yield
-    finally:
-        with contextlib.suppress(ValueError):
-            filters.remove(entry)
-
-
 _ONE_BLAS_THREAD = _Shared(lambda: _libraries(len(sys.modules)).limit(limits=1, user_api="blas"))
-_NO_DIVERGENCE_WARNING = _Shared(_ignoring_divergence)
 
 
 @contextlib.contextmanager
 def inside_a_sweep(flags_divergence: bool) -> Iterator[None]:
     """One kernel thread, one BLAS thread, and no warning for what `diverged` will report."""
-    quiet = _NO_DIVERGENCE_WARNING if flags_divergence else contextlib.nullcontext()
+    quiet = unannounced() if flags_divergence else contextlib.nullcontext()
     with _ONE_BLAS_THREAD, quiet, single_threaded():
         yield

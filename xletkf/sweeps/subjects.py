@@ -9,7 +9,7 @@ import itertools
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from xletkf.errors import suggest
+from xletkf.errors import check_names
 from xletkf.experiments import Experiment
 from xletkf.experiments.paper import BY_NAME
 from xletkf.randomness import generator
@@ -106,13 +106,6 @@ def as_subject(experiment: Any, grid: Grid) -> Subject:
     subject = _wrap(experiment, grid)
     subject.check(grid)
     return subject
-
-
-def check_names(owner: str, names: Collection[str], known: Collection[str]) -> None:
-    """Refuse a misspelt setting, offering the nearest right name."""
-    for name in names:
-        if name not in known:
-            raise ValueError(f"{owner} has no setting {name!r}. {suggest(name, known)}")
 
 
 def _name_of(function: Any) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from xletkf.analysis.fields import Fields
+from xletkf.analysis.fields import Fields, has_bounds
 from xletkf.analysis.network import Network
 from xletkf.analysis.predict import members_first
 from xletkf.filters import LETKF
@@ -26,7 +26,7 @@ def first_spread(fields: Fields, name: Hashable, template: LETKF) -> float:
     """A variable's RMS spread, in the units in which it is analysed."""
     values = np.array(members_first(fields, name), float, order="C").reshape(fields.members, -1)
     treatment = template._treatment()
-    if (treatment["lower"], treatment["upper"]) != (-np.inf, np.inf):
+    if has_bounds(treatment):
         map_bounds(values, treatment["lower"], treatment["upper"], False)
     variance = values.var(axis=0, ddof=1)
     if not (variance > 0).any():

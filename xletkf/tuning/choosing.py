@@ -16,8 +16,8 @@ from xletkf.cycling import assimilate
 from xletkf.cycling.assimilation import first_fields
 from xletkf.cycling.loops import Model
 from xletkf.cycling.schedule import Schedule, make_schedule
-from xletkf.cycling.watch import LOST_RATIO, unannounced
-from xletkf.errors import BlowUpError, DivergenceWarning, check_count, suggest, warn
+from xletkf.cycling.watch import LOST_RATIO, announce, unannounced
+from xletkf.errors import BlowUpError, check_count, suggest
 from xletkf.filters import LETKF, Method
 from xletkf.geometry import Geometries
 from xletkf.inflation import Inflation, Scheme, SpreadFloor
@@ -157,16 +157,15 @@ def tune(
             "or a first ensemble with less spread."
         )
     if trials.lost[chosen]:
-        warn(
+        announce(
             f"Even with the best settings, the squared innovations rose to over {LOST_RATIO:g} "
-            "times what the filter expected. Check the error variance, or add members.",
-            DivergenceWarning,
+            "times what the filter expected. Check the error variance, or add members."
         )
     return Tuning(space.method(chosen), space.scores(errors, chosen))
 
 
 def _templates(fields: Fields, base: Method | None) -> dict[str, LETKF]:
-    names = [name for name in fields.names if fields.dataset.variables[name].dtype.kind == "f"]
+    names = fields.real_names
     if not isinstance(base, Mapping):
         base = dict.fromkeys(names, LETKF() if base is None else base)
     for name, each in base.items():
