@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from xletkf.analysis.network import Network
+from xletkf.geometry.trees import periodic_tree
 from xletkf.kernels import layout
 from xletkf.kernels.lanes import WIDTH
 from xletkf.kernels.layout import Batch, Candidates, Tiles
@@ -89,20 +90,11 @@ class Search:
     """A KD-tree of observations."""
 
     def __init__(self, network: Network, positions: np.ndarray) -> None:
-        from scipy.spatial import KDTree
-
         grids = [group.grid for group in network.plan.groups if group.grid is not None]
-        self._period = np.array(grids[0].periods if grids else (0.0, 0.0, 0.0))
+        periods = grids[0].periods if grids else (0.0, 0.0, 0.0)
         self._placed = np.flatnonzero(np.isfinite(positions[:, : layout.VERTICAL]).all(axis=1))
-        points = self._wrap(positions[self._placed, : layout.VERTICAL])
-        boxsize = self._period if self._period.any() else None
-        self._tree = KDTree(points, leafsize=32, balanced_tree=False, boxsize=boxsize)
-
-    def _wrap(self, points: np.ndarray) -> np.ndarray:
-        for axis in np.flatnonzero(self._period):
-            # Twice, since a tiny negative number comes back as the period itself.
-            points[:, axis] = points[:, axis] % self._period[axis] % self._period[axis]
-        return points
+        points = positions[self._placed, : layout.VERTICAL]
+        self._tree = periodic_tree(points, periods, leafsize=32, balanced_tree=False)
 
     def candidates(self, tiles: Tiles) -> Candidates:
         """The observations in a ball that holds the reach of a few neighbouring tiles."""
@@ -119,7 +111,7 @@ class Search:
         radius = np.maximum.reduceat(reach, firsts) + np.linalg.norm(high - low, axis=1) / 2
         bounded = np.isfinite(radius)
         slack = 1e-9 * (radius[bounded] + np.abs(high).max())
-        centres = self._wrap((low + high)[bounded] / 2)
+        centres = (low + high)[bounded] / 2
         found = self._tree.query_ball_point(centres, radius[bounded] + slack, return_sorted=True)
         lengths = np.fromiter(map(len, found), np.int64, len(found))
         index = np.fromiter(itertools.chain.from_iterable(found), np.int64, lengths.sum())

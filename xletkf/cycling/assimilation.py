@@ -87,7 +87,7 @@ def assimilate(
         raise ValueError(
             "The model, the first argument, must be a function of (ensemble, start, end)."
         )
-    kept, earlier = checked_keep(keep), runs.is_run(ensemble)
+    kept, earlier = _checked_keep(keep), runs.is_run(ensemble)
     trend = runs.last_trend(ensemble) if earlier else 1.0  # type: ignore[arg-type]
     fields, start = first_fields(ensemble, member_dim)
     check_layout(observations)
@@ -131,7 +131,7 @@ def assimilate(
     return run
 
 
-def checked_keep(keep: str | Iterable[str]) -> frozenset[str]:
+def _checked_keep(keep: str | Iterable[str]) -> frozenset[str]:
     if not isinstance(keep, Iterable):
         raise ValueError(f"keep must be a list of any of {KEEP}, not {keep!r}.")
     kept = frozenset([keep] if isinstance(keep, str) else keep)

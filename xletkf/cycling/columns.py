@@ -40,7 +40,9 @@ class Columns:
 
     def numbers(self, name: Hashable) -> xr.Variable:
         """The column of each element of a variable."""
-        return xr.Variable(tuple(self.sizes[name]), self.part(np.arange(self.count), name))
+        span, sizes = self.spans[name], self.sizes[name]
+        columns = np.arange(span.start, span.stop)
+        return xr.Variable(tuple(sizes), columns.reshape(tuple(sizes.values())))
 
     def view(self, values: np.ndarray, name: Hashable, dims: tuple[Hashable, ...]) -> np.ndarray:
         """A view of one variable in `values[member, column]`, along `dims`."""

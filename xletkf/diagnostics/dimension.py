@@ -9,6 +9,7 @@ import xarray as xr
 
 from xletkf.errors import check_number
 from xletkf.geometry import Geometries, Grid, grid_of
+from xletkf.geometry.trees import periodic_tree
 from xletkf.reducing import as_field, described, ensemble_dim
 
 _VALUES_PER_BLOCK = 2**21
@@ -84,17 +85,12 @@ def _dimensions(values: np.ndarray, grid: Grid, radius: float) -> np.ndarray:
 
 def _windows(grid: Grid, radius: float, most: int) -> Iterator[tuple[slice, np.ndarray]]:
     """Blocks of points with their neighbours as [point, neighbour], about `most` in a block."""
-    from scipy.spatial import KDTree
-
     places = np.stack(grid.geometry._embed(grid.flat_coordinates()), axis=1)
-    periods = grid.periods[: places.shape[1]]
-    for axis, period in enumerate(periods):
-        if period:  # twice, since a tiny negative position first rounds up to the period itself
-            places[:, axis] = places[:, axis] % period % period
+    tree = periodic_tree(places, grid.periods[: places.shape[1]])
+    places = tree.data  # wrapped into the domain
     if earth := grid.geometry._sphere_radius:
         radius = 2 * earth * np.sin(min(radius / earth, np.pi) / 2)  # the chord
     radius = radius * (1 + 1e-9) + 1e-12 * np.abs(places).max()  # rounding keeps the edge inside
-    tree = KDTree(places, boxsize=periods if any(periods) else None)
     counts = tree.query_ball_point(places, radius, return_length=True)
     size = max(1, most // counts.max())
     for start in range(0, len(places), size):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xletkf.metrics import skill
 from xletkf.paper.resampling import ERROR_CEILING, mean_errors, means, with_interval
 from xletkf.paper.studies import RADIUS
 from xletkf.paper.verdicts import Check, Claim
@@ -147,7 +148,7 @@ def _final_estimates(archive: xr.Dataset) -> Claim:
 def _skill(errors: xr.DataArray) -> xr.DataArray:
     """Gamma of the localized radii, against the last."""
     error = mean_errors(errors)
-    return (1 - error / error.isel({RADIUS: -1}, drop=True)).isel({RADIUS: slice(-1)})
+    return skill(error, error.isel({RADIUS: -1}, drop=True)).isel({RADIUS: slice(-1)})
 
 
 def _band(archive: xr.Dataset) -> xr.Dataset:

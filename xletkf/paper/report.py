@@ -13,6 +13,7 @@ from bokeh.resources import Resources
 
 from xletkf._version import __version__
 from xletkf.archive.atomic import replacing, writable_path
+from xletkf.metrics import skill
 from xletkf.paper.claims import Archives, fixed_settings
 from xletkf.paper.figures import baselines, figures
 from xletkf.paper.resampling import ERROR_CEILING, RESAMPLES, means, with_interval
@@ -140,7 +141,7 @@ def _second_baseline(archives: Archives) -> Iterable[str]:
     rows = []
     for name, (_, _, setting, _) in SURFACES.items():
         error = means(baselines(archives, name))
-        gamma = (1 - error.isel(way=0, drop=True) / error).isel(way=slice(1, None))
+        gamma = skill(error.isel(way=0, drop=True), error.isel(way=slice(1, None)))
         for each in gamma.transpose(setting, "way", ...):
             cells = [with_interval(way, 2) for way in each]
             rows.append(

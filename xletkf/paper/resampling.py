@@ -33,11 +33,6 @@ def mean_errors(errors: xr.DataArray) -> xr.DataArray:
     return means(capped(errors))
 
 
-def observed(resampled: xr.DataArray) -> xr.DataArray:
-    """The value for the realizations as they are."""
-    return resampled.isel({RESAMPLE: 0})
-
-
 def with_interval(resampled: xr.DataArray, digits: int = 3) -> str:
     """A number and its 95% interval; for several numbers, a list."""
     others = [dim for dim in resampled.dims if dim != RESAMPLE]

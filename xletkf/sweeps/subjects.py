@@ -11,7 +11,6 @@ from typing import Any
 
 from xletkf.errors import check_names
 from xletkf.experiments import Experiment
-from xletkf.experiments.paper import BY_NAME
 from xletkf.randomness import generator
 from xletkf.sweeps.grid import Grid
 from xletkf.sweeps.identity import describe, describe_function
@@ -29,8 +28,7 @@ class BuiltIn:
 
     @property
     def name(self) -> str:
-        names = [name for name, kind in BY_NAME.items() if kind is self.kind]
-        return names[0] if names else self.kind.__name__
+        return self.kind.__name__
 
     @property
     def filter_settings(self) -> Collection[str]:

@@ -10,6 +10,7 @@ from xletkf.analysis.fields import Fields, has_bounds
 from xletkf.analysis.network import Network
 from xletkf.analysis.predict import members_first
 from xletkf.filters import LETKF
+from xletkf.geometry.trees import periodic_tree
 from xletkf.inflation import AdaptiveInflation
 from xletkf.kernels.layout import USED, VERTICAL
 from xletkf.kernels.spread import map_bounds
@@ -40,8 +41,6 @@ def radii(network: Network, names: Sequence[Hashable], support: float) -> Axis:
     The search starts where a point sees half as many of the network's observations as there are
     members. `support` is how many radii the weights reach. With no grid there is no radius.
     """
-    from scipy.spatial import KDTree
-
     groups = [g for g in network.plan.groups if g.grid is not None and set(g.names) & set(names)]
     if not groups or groups[0].grid is None:
         return Axis([None], start=0)
@@ -52,9 +51,7 @@ def radii(network: Network, names: Sequence[Hashable], support: float) -> Axis:
     sample = points[:: -(-len(points) // _SAMPLED_POINTS)]
 
     def typical_distance(targets: np.ndarray, rank: int) -> float:
-        wrapped = np.where(periods > 0, targets % np.maximum(periods, 1e-300), targets)
-        wrapped = np.where(wrapped == periods, 0, wrapped)
-        tree = KDTree(wrapped, boxsize=periods if periods.any() else None)
+        tree = periodic_tree(targets, periods.tolist())
         return float(np.median(tree.query(sample, [min(rank, len(targets))])[0]))
 
     widest = float(np.linalg.norm(np.where(periods > 0, periods / 2, np.ptp(points, axis=0))))
