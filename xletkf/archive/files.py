@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xletkf import netcdf
 from xletkf.archive import conventions
-from xletkf.archive.atomic import replacing, writable_path
+from xletkf.atomic import replacing, writable_path
 
 
 def save(
@@ -35,6 +36,8 @@ def save(
         ...     xl.load(f"{folder}/run.nc").state_rmse.sel(time=0.1).item()
         0.2
     """
+    from xletkf.archive.streaming import stream
+
     if isinstance(obj, xr.DataArray):
         obj = obj.to_dataset(name="state" if obj.name is None else obj.name)
     if not isinstance(obj, xr.Dataset):
@@ -44,7 +47,7 @@ def save(
     target = writable_path(path)
     dataset = conventions.encode(obj)
     with replacing(target) as partial:
-        _write(dataset, partial, progress)
+        netcdf.write_dataset(dataset, partial, stream=functools.partial(stream, progress=progress))
 
 
 def load(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
@@ -62,19 +65,10 @@ def load(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
     Returns:
         A Dataset, also where a DataArray was saved.
     """
-    source = Path(path).expanduser().resolve()
-    if not source.is_file():
-        raise ValueError(f"There is no file {path}. Check the name and the folder.")
-    try:
-        raw = xr.open_dataset(source, engine="netcdf4", decode_cf=False)
-    except OSError as error:
-        raise ValueError(
-            f"{path} is not a whole NetCDF file ({error.strerror}). Copy or save it again."
-        ) from error
-    with raw:
+    with netcdf.open_dataset(path, decode_cf=False) as raw:
         _check_version(raw.attrs.get(conventions.VERSION_ATTRIBUTE), path)
         decoders = _time_decoders(raw)
-    stored = xr.open_dataset(source, engine="netcdf4", chunks=chunks, **decoders)
+    stored = netcdf.open_dataset(path, chunks=chunks, **decoders)
     dataset = conventions.decode(stored)
     if chunks is None:
         with stored:
@@ -110,40 +104,3 @@ def _time_decoders(raw: xr.Dataset) -> dict[str, Any]:
         elif kind.startswith("timedelta64"):
             durations[name] = xr.coders.CFTimedeltaCoder(time_unit=unit)
     return {"decode_times": dates, "decode_timedelta": durations}
-
-
-class _DeferringWriter:
-    """Takes the place of xarray's writer, which would let every dask worker open the file."""
-
-    def __init__(self) -> None:
-        self.lazy: list[tuple[Any, Any]] = []
-
-    def add(self, source: Any, target: Any, region: Any = None) -> None:
-        if hasattr(source, "dask"):
-            self.lazy.append((source, target))
-        else:
-            target[...] = source
-
-
-def _write(dataset: xr.Dataset, path: Path, progress: bool) -> None:
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
-    writer = _DeferringWriter()
-    # This is the lock under which xarray's threads read, as they may do for the lazy data.
-    store = xr.backends.NetCDF4DataStore.open(str(path), mode="w", lock=NETCDF4_PYTHON_LOCK)
-    try:
-        store.ds.set_fill_off()  # Every value is written, so filling first would write it twice.
-        dataset.dump_to_store(
-            store, writer=writer, unlimited_dims=dataset.encoding.get("unlimited_dims")
-        )
-        if writer.lazy:
-            from xletkf.archive.streaming import Transfer, stream
-
-            variables = store.ds.variables
-            transfers = [
-                Transfer(source, variables[target.variable_name].dimensions, target)
-                for source, target in writer.lazy
-            ]
-            stream(transfers, progress)
-    finally:
-        store.close()

@@ -9,7 +9,7 @@ import dataclasses
 import itertools
 import math
 import uuid
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import dask.base
@@ -21,23 +21,15 @@ from dask.optimization import cull
 from tqdm import tqdm
 
 from xletkf.analysis.graphs import active_client
+from xletkf.netcdf.writing import Transfer
 
 _BYTES_PER_BATCH = 2**24
 
 
 @dataclasses.dataclass(frozen=True)
-class Transfer:
-    """A dask array, the names of its dimensions, and where its blocks go."""
-
-    source: Any
-    dims: tuple[Hashable, ...]
-    target: Any
-
-
-@dataclasses.dataclass(frozen=True)
 class _Block:
     key: Any
-    target: Any
+    transfer: Transfer
     region: tuple[slice, ...]
     nbytes: int
     place: tuple[int, ...]
@@ -45,15 +37,13 @@ class _Block:
 
 def stream(transfers: Sequence[Transfer], progress: bool = False) -> None:
     """Write every block of every transfer, holding only a few at a time."""
-    if not transfers:
-        return
     blocks = sorted(_blocks(transfers), key=lambda block: block.place)
     graph = dict(HighLevelGraph.merge(*(transfer.source.dask for transfer in transfers)))
     bar_format = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     with tqdm(total=len(blocks), disable=not progress, bar_format=bar_format, smoothing=0) as bar:
 
         def write(block: _Block, values: Any) -> None:
-            block.target[block.region or ...] = values
+            block.transfer.write(block.region, values)
             bar.update()
 
         client = active_client()
@@ -72,7 +62,7 @@ def _blocks(transfers: Sequence[Transfer]) -> Iterator[_Block]:
         for index, region in zip(indices, slices_from_chunks(source.chunks), strict=True):
             nbytes = source.itemsize * math.prod(part.stop - part.start for part in region)
             place = tuple(region[transfer.dims.index(dim)].start for dim in shared)
-            yield _Block((source.name, *index), transfer.target, region, nbytes, place)
+            yield _Block((source.name, *index), transfer, region, nbytes, place)
 
 
 def _pass_on(values: Any) -> Any:

@@ -9,7 +9,7 @@ from pathlib import Path
 import xarray as xr
 
 from xletkf.archive import load, save
-from xletkf.archive.atomic import PARTIAL_SUFFIX
+from xletkf.atomic import PARTIAL_SUFFIX
 from xletkf.paper.studies import Study
 from xletkf.sweeps import sweep
 

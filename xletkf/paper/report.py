@@ -12,7 +12,7 @@ from bokeh.embed import components
 from bokeh.resources import Resources
 
 from xletkf._version import __version__
-from xletkf.archive.atomic import replacing, writable_path
+from xletkf.atomic import replacing, writable_path
 from xletkf.metrics import skill
 from xletkf.paper.claims import Archives, fixed_settings
 from xletkf.paper.figures import baselines, figures

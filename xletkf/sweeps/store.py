@@ -17,7 +17,7 @@ import xarray as xr
 
 from xletkf._version import __version__
 from xletkf.archive import load, save
-from xletkf.archive.atomic import PARTIAL_SUFFIX, replacing
+from xletkf.atomic import PARTIAL_SUFFIX, replacing
 
 FORMAT_VERSION = 1
 _MANIFEST, _LAYOUT, _CHUNKS = "sweep.json", "layout.nc", "chunks"

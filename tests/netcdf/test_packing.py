@@ -1,10 +1,11 @@
 import netCDF4
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from xletkf.restarts.packing import Packing
+from xletkf.netcdf import Packing, read_stored, unpacked
 
 
 def packing(dtype, fill=None, **attrs):
@@ -58,8 +59,42 @@ def test_unsigned_bytes_in_a_classic_file():
 def test_a_valid_range_in_stored_or_in_unpacked_units(limits):
     codec = packing("i2", scale_factor=0.1, valid_range=limits)
     new, clipped = codec.pack(np.array([-1, 5, 11, 11.0]), np.array([1, 1, 1, 120], "i2"))
-    assert (new.tolist(), clipped) == ([0, 50, 100, 110], 2)
+    assert (new.tolist(), clipped) == ([0, 50, 100, 120], 2)
 
 
 def test_what_was_never_written_is_missing():
     assert np.isnan(packing("f4").unpack(np.array([netCDF4.default_fillvals["f4"]], "f4"))).all()
+
+
+@pytest.mark.parametrize("dtype", ["i2", "i4", "u2", "f4", "f8"])
+@pytest.mark.parametrize("keys", [["valid_range"], ["valid_min"], ["valid_min", "valid_max"], []])
+def test_what_is_missing_agrees_with_the_library_and_keeps_its_bits(dtype, keys):
+    limits = np.array([10, 90], dtype)
+    declared = {"valid_range": limits, "valid_min": limits[0], "valid_max": limits[1]}
+    with netCDF4.Dataset("unused.nc", "w", diskless=True) as file:
+        file.createDimension("x", 102)
+        variable = file.createVariable("v", dtype, "x")
+        variable[:100] = np.arange(100)
+        variable.setncatts({"scale_factor": 0.5} | {key: declared[key] for key in keys})
+        expected, codec, stored = variable[:], Packing.of(variable), read_stored(variable)
+    np.testing.assert_array_equal(codec.unpack(stored), expected.filled(np.nan))
+    assert codec.invalid(stored).sum() == expected.mask.sum() - 2
+    new, _ = codec.pack(np.full(102, 20.0), stored)
+    np.testing.assert_array_equal(new, np.where(expected.mask, stored, 40))
+
+
+@pytest.mark.parametrize(
+    ("stored", "attrs", "expected"),
+    [
+        (np.array([0, 1], "i2"), {"missing_value": 1e20}, [0, 1]),
+        (np.array([-99, 1], "f4"), {"missing_value": "-99"}, [np.nan, 1]),
+        (np.array([0.1, 0.2], "f4"), {"valid_max": 0.1}, np.array([0.1, np.nan], "f4")),
+        (np.array([5, -7], "i1"), {"valid_range": np.array([0, -1], "i1")}, [5, -7]),
+        (np.array([2**60 + 1], "i8"), {}, [2**60 + 1]),
+        (np.array([9.969209968386869e36, 1]), {"_FillValue": np.nan}, [np.nan, 1]),
+    ],
+)
+def test_careless_attributes_lose_no_data(stored, attrs, expected):
+    values = unpacked(xr.Variable("x", stored, attrs | {"units": "m"}))
+    np.testing.assert_array_equal(values, expected)
+    assert values.attrs == {"units": "m"}
