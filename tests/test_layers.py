@@ -10,7 +10,7 @@ import xletkf as xl
 PACKAGE = Path(xl.__file__).parent
 FLOORS = [
     "_version errors kernels",
-    "labels randomness reducing times",
+    "expressions labels netcdf quantities randomness reducing times",
     "filters geometry inflation localization models observing priors",
     "accessor analysis cycling diagnostics metrics",
     "archive experiments restarts sweeps tuning",

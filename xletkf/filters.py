@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 
-from xletkf.errors import check_number
+from xletkf.errors import check_count, check_number
 from xletkf.inflation import Inflation, treatment_of
 from xletkf.localization import Localization
 
@@ -29,6 +29,8 @@ class LETKF:
         observed: Use only the observations of these variables.
         bounds: `(lower, upper)`, either of which may be None. The variable is analysed as a
             logarithm or a logit, and the settings of its schemes are in those units.
+        start_after: In a run, pass the variable through for this many cycles, as while the state
+            spins up. A single analysis does not heed it.
 
     Examples:
         >>> import xletkf as xl
@@ -42,6 +44,7 @@ class LETKF:
     vertical: Mapping[str, Localization] | None = None
     observed: Sequence[str] | None = None
     bounds: tuple[float | None, float | None] | None = None
+    start_after: int = 0
 
     def __post_init__(self) -> None:
         if not isinstance(self.localization, Localization | None):
@@ -62,6 +65,7 @@ class LETKF:
         for name in ("inflation", "observed", "bounds"):
             if isinstance(getattr(self, name), list | set):
                 object.__setattr__(self, name, tuple(getattr(self, name)))
+        check_count("start_after", self.start_after)
         self._treatment()
 
     def _treatment(self) -> dict[str, float]:
