@@ -1,5 +1,7 @@
 """`tune` chooses well without a truth, and shows its reasons."""
 
+import threading
+
 import dask
 import numpy as np
 import pytest
@@ -39,6 +41,21 @@ def test_a_score_is_the_forecasts_miss_and_no_scheduler_changes_it(twin):
     assert tuned.scores.forecast_error[0] == pytest.approx(misses[150:].mean())
     with dask.config.set(scheduler="synchronous"):
         xr.testing.assert_identical(xl.tune(*twin[:3], **fixed, **options).scores, tuned.scores)
+
+
+def test_a_users_model_stays_in_the_callers_thread_unless_they_ask():
+    twin, threads = xl.experiments.spatial(cycles=6).setup(), set()
+
+    def model(*arguments):
+        threads.add(threading.get_ident())
+        return twin.model(*arguments)
+
+    options = {"state_radius": [3, 4, 5], "inflation": 1.1, "rotate": True}
+    in_turn = xl.tune(model, *twin[1:3], **options)
+    assert threads == {threading.get_ident()}
+    at_once = xl.tune(model, *twin[1:3], **options, parallel=True)
+    assert len(threads) > 1
+    xr.testing.assert_identical(in_turn.scores, at_once.scores)
 
 
 def test_bounds_are_kept_and_a_global_parameter_gets_no_radius():

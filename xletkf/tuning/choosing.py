@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,6 +24,7 @@ from xletkf.geometry import Geometries
 from xletkf.inflation import Inflation, Scheme, SpreadFloor
 from xletkf.kernels.threads import in_a_worker
 from xletkf.localization import GaspariCohn, Window
+from xletkf.models import CompiledModel
 from xletkf.sweeps import sweep
 from xletkf.tuning import candidates
 from xletkf.tuning.search import Axis, Point, search
@@ -70,13 +72,14 @@ def tune(
     member_dim: str | None = None,
     outlier_threshold: float | None = None,
     seed: int = 0,
+    parallel: bool | None = None,
+    **options: Any,
 ) -> Tuning:
     """Choose radii and inflation by how well the forecasts predict the next observations.
 
     With its defaults this is the recommended recipe: Gaspari-Cohn tapers, adaptive inflation on
-    the state, and a floor on each parameter's spread. One setting is changed at a time, and each
-    step is a sweep on the active dask scheduler, so the model must bear being called from several
-    threads. It takes some 20 to 60 runs. Arguments not described here go to `assimilate`.
+    the state, and a floor on each parameter's spread. One setting is changed at a time, in some
+    20 to 60 runs. Arguments not described here go to `assimilate`.
 
     Args:
         model: As in `assimilate`.
@@ -90,6 +93,9 @@ def tune(
         localization: `Window` or `GaspariCohn`, to which a radius is passed.
         base: Filters from which to take `bounds`, `vertical` and `observed`.
         spin_up: How many cycles are not scored. By default a third.
+        parallel: Run each step's trials at once, on the active dask scheduler. The model and the
+            operator must then bear being called from several threads. By default only the
+            compiled models are.
 
     Examples:
         >>> import xletkf as xl
@@ -102,6 +108,7 @@ def tune(
         raise ValueError(
             f"localization must be the class Window or GaspariCohn, not {localization!r}."
         )
+    _check_options(options)
     fields, start = first_fields(ensemble, member_dim)
     templates = _templates(fields, base)
     estimated = [parameters] if isinstance(parameters, str) else list(parameters)
@@ -146,10 +153,12 @@ def tune(
     space = _Space(axes, templates, spreads, localization)
     space.check()
 
-    options = {"times": times, "geometry": geometry, "operator": operator, "member_dim": member_dim}
-    options |= {"outlier_threshold": outlier_threshold, "seed": seed}
+    options |= {"times": times, "geometry": geometry, "operator": operator, "seed": seed}
+    options |= {"member_dim": member_dim, "outlier_threshold": outlier_threshold}
+    if parallel is None:
+        parallel = operator is None and type(model).__call__ is CompiledModel.__call__
     run = functools.partial(assimilate, model, ensemble, observations, **options)
-    trials = _Trials(run, space, spin_up)
+    trials = _Trials(run, space, spin_up, parallel)
     chosen, errors = search(list(axes.values()), trials.evaluate)
     if not np.isfinite(errors[chosen]).all():
         raise BlowUpError(
@@ -162,6 +171,14 @@ def tune(
             "times what the filter expected. Check the error variance, or add members."
         )
     return Tuning(space.method(chosen), space.scores(errors, chosen))
+
+
+def _check_options(options: Mapping[str, Any]) -> None:
+    known = inspect.signature(assimilate).parameters.keys() - {"method"}
+    for name in options.keys() - known:
+        raise TypeError(f"There is no argument {name!r}. {suggest(name, known)}")
+    if options.get("checkpoint") is not None:
+        raise ValueError("A checkpoint holds one run, but tune makes many. Leave it out.")
 
 
 def _templates(fields: Fields, base: Method | None) -> dict[str, LETKF]:
@@ -242,10 +259,12 @@ class _Space:
 
 
 class _Trials:
-    """Runs candidates as a sweep."""
+    """Runs candidates, in turn or as a sweep."""
 
-    def __init__(self, run: Callable[..., xr.Dataset], space: _Space, spin_up: int) -> None:
-        self._run, self._space, self._spin_up = run, space, spin_up
+    def __init__(
+        self, run: Callable[..., xr.Dataset], space: _Space, spin_up: int, parallel: bool
+    ) -> None:
+        self._run, self._space, self._spin_up, self._parallel = run, space, spin_up, parallel
         self.lost: dict[Point, bool] = {}
 
     def evaluate(self, points: list[Point]) -> list[np.ndarray]:
@@ -267,8 +286,11 @@ class _Trials:
             errors, lost = np.mean(stretches, axis=1), bool(result["lost"].values.any())
             return {"errors": xr.DataArray(errors, dims="stretch"), "lost": lost}
 
-        grid = sweep(score, {"trial": range(len(points))}, realizations=1, chunks={"trial": 1})
         # A worker that waited for its own scheduler could wait for ever.
-        done = grid.isel(realization=0).compute(scheduler="synchronous" if in_a_worker() else None)
+        if self._parallel and not in_a_worker():
+            grid = sweep(score, {"trial": range(len(points))}, realizations=1, chunks={"trial": 1})
+            done = grid.isel(realization=0).compute()
+        else:
+            done = xr.concat([xr.Dataset(score(trial)) for trial in range(len(points))], "trial")
         self.lost.update(zip(points, done["lost"].values.tolist(), strict=True))
         return list(done["errors"].values)
