@@ -33,7 +33,7 @@ def to_rows(fields: Sequence[Field]) -> xr.Dataset:
         _keep_empty_times(fields, observed)
     parts = [_flatten(field, mask) for field, mask in zip(fields, observed, strict=True)]
     rows = parts[0] if len(parts) == 1 else _stack(parts)
-    return _settle_units(rows).assign_attrs(dropped_missing=missing)
+    return settle_units(rows).assign_attrs(dropped_missing=missing)
 
 
 def _take(variable: xr.Variable, like: xr.DataArray, mask: np.ndarray) -> np.ndarray:
@@ -121,7 +121,7 @@ def _blank(model: xr.Variable, size: int) -> xr.Variable:
     return xr.Variable("obs", np.full(size, fills.get(model.dtype.kind, np.nan)), model.attrs)
 
 
-def _settle_units(rows: xr.Dataset) -> xr.Dataset:
+def settle_units(rows: xr.Dataset) -> xr.Dataset:
     """Declare the units once where all rows agree, and row by row where they do not."""
     if "units" not in rows.coords:
         return rows

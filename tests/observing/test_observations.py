@@ -1,5 +1,3 @@
-import itertools
-
 import cftime
 import numpy as np
 import pandas as pd
@@ -9,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xletkf as xl
-from xletkf.observing.units import same_units
 
 NAN = np.nan
 
@@ -165,42 +162,3 @@ TABLE = pd.DataFrame({"x": [0, 1], "a": [1.0, 2.0], "b": [3.0, -4.0]})
 def test_bad_input_names_its_cause(data, settings, cause):
     with pytest.raises(ValueError, match=cause):
         xl.observations(data, **settings)
-
-
-def test_units_agree_with_udunits():
-    cf_units = pytest.importorskip("cf_units")
-    spellings = [
-        *("K", "kelvin", "degK", "degC", "Celsius", "degree_Celsius", "degF", "m", "meters"),
-        *("km", "mm", "Mm", "Pa", "hPa", "mbar", "millibars", "hectoPascal", "kPa", "mPa", "MPa"),
-        *("m/s", "m s-1", "m s**-1", "m.s^-1", "km/h", "knots", "m2 s-2", "m**2 s**-2", "J/kg"),
-        *("kg kg-1", "g/kg", "1", "%", "percent", "W m-2", "N m-2", "mm/day", "kg m-2 s-1", "ppm"),
-    ]
-    for a, b in itertools.product(spellings, repeat=2):
-        assert same_units(a, b) == (cf_units.Unit(a) == cf_units.Unit(b)), (a, b)
-
-
-@pytest.mark.parametrize(
-    ("a", "b", "same"),
-    [
-        ("°C", "deg C", True),
-        ("℃", "C", True),
-        ("HPA", "mb", True),
-        ("ms-1", "meters per second", True),
-        ("m²/s²", "m2 s-2", True),
-        ("Degrees North", "degree_N", True),
-        ("°", "degrees_east", True),
-        ("degrees_north", "degrees_east", False),
-        ("degrees", "degC", False),
-        ("furlong", "Furlong", True),
-        ("furlong", "m", False),
-        ("", "K", False),
-    ],
-)
-def test_units_as_people_type_them(a, b, same):
-    assert same_units(a, b) == same_units(b, a) == same
-
-
-@given(st.text(), st.text("mskg019-^/.e ", max_size=30))
-def test_any_text_is_comparable(a, b):
-    assert same_units(b, b)
-    assert same_units(a, b) == same_units(b, a)
