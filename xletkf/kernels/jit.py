@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import pickle
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -24,14 +25,30 @@ _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 # Kernels never allocate, so they need no reference counts.
 _OPTIONS: dict[str, Any] = {**_ARITHMETIC, "_nrt": False, "no_cfunc_wrapper": True}
 _INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+# A full disk or a damaged file costs only the caching.
+_CACHE_FAILURES = (OSError, EOFError, pickle.UnpicklingError)
 
 
 def _cached(decorator: Callable[..., Any], function: Kernel, **options: Any) -> Any:
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return decorator(cache=True, **options)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache is writable
+        kernel = decorator(cache=True, **options)(function)
+    except (RuntimeError, *_CACHE_FAILURES):  # The first says that no folder is writable.
         return decorator(**options)(function)
+    # Numba offers no public way to go on after these. Without its cache object, they are raised.
+    cache = getattr(kernel, "_cache", None)
+    for name in ("load_overload", "save_overload"):
+        if hasattr(cache, name):
+            setattr(cache, name, _forgiving(getattr(cache, name)))
+    return kernel
+
+
+def _forgiving(method: Kernel) -> Kernel:
+    def attempt(*arguments: Any) -> Any:
+        with contextlib.suppress(*_CACHE_FAILURES):
+            return method(*arguments)
+
+    return attempt
 
 
 def entry(function: Kernel) -> Kernel:

@@ -77,11 +77,17 @@ def step_count(span: float, dt: float) -> int:
 
 
 @entry
+def take_steps(system: System, start: float, span: float, first: int, last: int) -> None:
+    """Take only steps `first` to `last` of those that `integrate` takes."""
+    steps = step_count(span, system.dt)
+    for step in range(first, last):
+        _step(system, start + step * (span / steps), span / steps)
+
+
+@entry
 def integrate(system: System, start: float, span: float) -> None:
     """Advance the state in place."""
-    steps = step_count(span, system.dt)
-    for step in range(steps):
-        _step(system, start + step * (span / steps), span / steps)
+    take_steps(system, start, span, np.intp(0), step_count(span, system.dt))
 
 
 @entry
