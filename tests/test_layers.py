@@ -10,8 +10,8 @@ import xletkf as xl
 PACKAGE = Path(xl.__file__).parent
 FLOORS = [
     "_version errors kernels",
-    "expressions labels netcdf quantities randomness reducing times",
-    "filters geometry inflation localization models observing priors",
+    "atomic expressions identity labels netcdf quantities randomness reducing times",
+    "checkpoints filters geometry inflation localization members models observing priors",
     "accessor analysis cycling diagnostics metrics",
     "archive experiments restarts sweeps tuning",
     "cli explorer paper plots",

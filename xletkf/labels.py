@@ -13,6 +13,7 @@ from xletkf.errors import suggest
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 DEFAULT_NAME = "state"  # of a DataArray that has none
+HIDDEN = "xletkf_hidden"  # marks a model's own state, which is carried and never analysed
 LATITUDE_NAMES = ("lat", "latitude")
 LONGITUDE_NAMES = ("lon", "long", "longitude")
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xletkf.errors import warn
 from xletkf.kernels.spread import map_bounds
-from xletkf.labels import DEFAULT_NAME, find_member_dim
+from xletkf.labels import DEFAULT_NAME, HIDDEN, find_member_dim
 
 ADAPTIVE_ATTRS = {"long_name": "adaptive inflation factor", "units": "1"}
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
@@ -55,9 +55,13 @@ class Fields:
 
     @property
     def names(self) -> list[Any]:
-        """The variables that differ between members."""
+        """The variables that differ between members, but for the model's hidden state."""
         variables = self.dataset.variables
-        return [name for name in self.dataset.data_vars if self.member_dim in variables[name].dims]
+        return [
+            name
+            for name in self.dataset.data_vars
+            if self.member_dim in variables[name].dims and HIDDEN not in variables[name].attrs
+        ]
 
     @property
     def real_names(self) -> list[Any]:
@@ -171,11 +175,17 @@ class Census:
         )
 
     def report(self, name: Hashable) -> None:
+        self.report_missing(name)
+        self.report_spread(name)
+
+    def report_missing(self, name: Hashable) -> None:
         if self.partly_missing:
             warn(
                 f"{self.partly_missing} points of {name!r} are missing in only some members. "
                 "They count as masked: the analysis leaves every member there as it is."
             )
+
+    def report_spread(self, name: Hashable) -> None:
         if not self.has_spread:
             warn(
                 f"{name!r} has no spread: its members are equal, so observations cannot change it. "

@@ -65,6 +65,7 @@ class Plan:
     """A method, checked against an ensemble."""
 
     fields: Fields
+    filters: dict[Hashable, LETKF]
     treatments: dict[Hashable, dict[str, float]]  # for each variable that has a filter
     grids: dict[Hashable, Grid | None]  # for each variable with members
     groups: list[Group]
@@ -96,7 +97,7 @@ def make_plan(fields: Fields, method: Method, geometry: Geometries, observed: se
     for name, each in filters.items():
         _join(groups, _group_of(arrays[name], each, grids[name], fields.member_dim))
     treatments = {name: each._treatment() for name, each in filters.items()}
-    return Plan(fields, treatments, grids, groups, _vertical_names(dataset, filters))
+    return Plan(fields, filters, treatments, grids, groups, _vertical_names(dataset, filters))
 
 
 def _filters_by_name(fields: Fields, method: Method) -> dict[Hashable, LETKF]:

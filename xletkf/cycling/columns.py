@@ -60,7 +60,7 @@ class Columns:
             self.view(values, name, variable.dims)[...] = variable.values
             census = Census.of(name, values[:, self.spans[name]], plan.treatment(name))
             if name in plan.treatments:
-                census.report(name)
+                census.report_missing(name)
             if plan.adapts(name):
                 self.part(ensemble.adaptive, name)[...] = fields.adaptive_factors(name).values
             if plan.treatment(name)["noise"]:
