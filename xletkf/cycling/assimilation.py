@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import collections
+import contextlib
+import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +16,11 @@ import xarray as xr
 from xletkf.analysis.fields import Fields, adaptive_name, with_values
 from xletkf.analysis.network import Network, Operator, check_layout, prepare
 from xletkf.analysis.report import warn_left_out
+from xletkf.checkpoints import open_checkpoint
 from xletkf.cycling import runs
 from xletkf.cycling.carrier import Carrier
-from xletkf.cycling.loops import Model, Options, cycle_through
+from xletkf.cycling.forecasts import Forecasts, Model
+from xletkf.cycling.loops import Loop, Options
 from xletkf.cycling.schedule import make_schedule
 from xletkf.cycling.truth import match_truth
 from xletkf.cycling.watch import warn_if_lost
@@ -25,9 +30,13 @@ from xletkf.filters import Method
 from xletkf.geometry import Geometries
 from xletkf.kernels.layout import Observed
 from xletkf.kernels.threads import thread_count
+from xletkf.members.failures import MAX_FAILED, Tolerance, warn_replaced
+from xletkf.members.per_member import MemberModel
+from xletkf.members.stacking import hide
 from xletkf.times import as_times
 
 KEEP = ("ensembles", "observations")
+_REMEDY = "Try a shorter model step, less inflation or a smaller radius."
 
 
 def assimilate(
@@ -47,6 +56,9 @@ def assimilate(
     seed: int = 0,
     threads: int | None = None,
     progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    on_failure: str = "raise",
+    max_failed: float = MAX_FAILED,
 ) -> xr.Dataset:
     """Forecast to each time of observation, analyse, and record the result.
 
@@ -65,8 +77,13 @@ def assimilate(
             each observation's `innovation`, `residual` and `status`.
         rotate: Mix the members after each analysis by a random rotation that keeps their mean
             and covariance.
-        seed: Keys the rotation and `AdditiveNoise`.
+        seed: Keys the rotation, `AdditiveNoise` and the replacement of members.
         progress: Show a progress bar.
+        checkpoint: A folder that keeps each finished cycle, so that the same call goes on from
+            there and gives the same bits. The run's history then lies on disk, not in memory.
+        on_failure: With "replace", a member that fails is drawn again from the others, and
+            `replaced` marks it. Only `PerMember` and `Command` can raise for one member alone.
+        max_failed: The share of the members that may be replaced in one cycle.
 
     Returns:
         A Dataset over `time`. Each variable `v` has `v_mean`, `v_spread` and the last ensemble
@@ -74,7 +91,8 @@ def assimilate(
         `observation_count`, `forecast_error`, `innovation_ratio`, `innovation_trend` and `lost`.
 
     Raises:
-        BlowUpError: If the ensemble stops being finite. Its `run` holds the cycles before that.
+        BlowUpError: If the ensemble stops being finite. Its `run` holds the cycles before that,
+            as does that of any other exception from the cycles, and of Ctrl-C.
 
     Examples:
         >>> import xletkf as xl
@@ -88,8 +106,10 @@ def assimilate(
             "The model, the first argument, must be a function of (ensemble, start, end)."
         )
     kept, earlier = _checked_keep(keep), runs.is_run(ensemble)
+    tolerance = Tolerance(on_failure, max_failed)
     trend = runs.last_trend(ensemble) if earlier else 1.0  # type: ignore[arg-type]
-    fields, start = first_fields(ensemble, member_dim)
+    cycles_before = runs.total_cycles(ensemble) if earlier else 0  # type: ignore[arg-type]
+    fields, start = first_fields(ensemble, member_dim, model)
     check_layout(observations)
     schedule = make_schedule(start, observations, times, earlier)
     if schedule.order is not None:
@@ -97,14 +117,6 @@ def assimilate(
     network = prepare(fields, observations, method, geometry, operator, outlier_threshold)
     if rotate:
         _check_rotation(network)
-    work = Workspace(network, schedule, seed, kept)
-    truths = match_truth(truth, work.columns, schedule.times)
-    adapting = [adaptive_name(name) for name in fields.names if network.plan.adapts(name)]
-    labels = fields.dataset.drop_vars(adapting, errors="ignore") if adapting else fields.dataset
-    carrier = Carrier(work.columns, labels)
-    steps = cycle_through(work, carrier, model, Options(operator, rotate, thread_count(threads)))
-    done = _follow(steps, work.cycles, progress)
-
     given = {"model": model, "method": method, "geometry": geometry, "operator": operator}
     settings: dict[str, Any] = {
         name: _text(each) for name, each in given.items() if each is not None
@@ -112,23 +124,68 @@ def assimilate(
     settings |= {"seed": seed, "rotate": int(rotate), "member_dim": fields.member_dim}
     if outlier_threshold is not None:
         settings["outlier_threshold"] = outlier_threshold
-    run = runs.make_run(work, _final(work, carrier), done, truths, trend, settings)
-    if done < work.cycles:
-        time = schedule.times[done]
-        raise BlowUpError(
-            f"The ensemble blew up at time {time}, in cycle {done + 1}: it is no longer finite. "
-            f"The {done} cycles before that are in this error's .run. Try a shorter model step, "
-            "less inflation or a smaller radius.",
-            time,
-            run,
-        )
-    if "observations" not in kept:
+    problem = {
+        **{"ensemble": fields.dataset, "observations": observations, "method": method},
+        **{"times": schedule.times, "keep": sorted(kept), "geometry": geometry, "seed": seed},
+        **{"outlier_threshold": outlier_threshold, "rotate": rotate},
+        "earlier cycles": cycles_before,
+    }
+    with open_checkpoint(checkpoint, problem, {"model": model, "operator": operator}) as store:
+        work = Workspace(network, schedule, seed, kept, store, cycles_before)
+        truths = match_truth(truth, work.columns, schedule.times)
+        adapting = [adaptive_name(name) for name in fields.names if network.plan.adapts(name)]
+        labels = fields.dataset.drop_vars(adapting, errors="ignore") if adapting else fields.dataset
+        carrier = Carrier(work.columns, labels)
+        forecasts = Forecasts(work, carrier, model, tolerance, seed)
+        loop = Loop(forecasts, Options(operator, rotate, thread_count(threads)))
+
+        def finished() -> xr.Dataset:
+            final, replacing = _final(work, carrier), on_failure == "replace"
+            return runs.make_run(work, final, truths, trend, settings, replacing)
+
+        with _keeping_the_run(loop, finished):
+            _follow(loop.run(), work, progress)
+        run = finished()
+    _warn(work, run)
+    return run
+
+
+@contextlib.contextmanager
+def _keeping_the_run(loop: Loop, finished: Callable[[], xr.Dataset]) -> Iterator[None]:
+    """Whatever ends the cycles early leaves with the finished ones as its `run`."""
+    try:
+        yield
+    except BaseException as error:
+        loop.roll_back()
+        run, done, times = finished(), loop.work.ledger.done, loop.work.schedule.times
+        kept = f"The {done} cycles before that are in this error's .run."
+        time = times[min(done, len(times) - 1)]
+        where = f"at time {time}, in cycle {min(done + 1, len(times))}"
+        if isinstance(error, FloatingPointError | OverflowError):
+            causes = " ".join(getattr(error, "__notes__", [f"It raised {error!r}."]))
+            message = f"The ensemble blew up {where}. {causes} {kept} {_REMEDY}"
+            raise BlowUpError(message, time, run) from error
+        if type(error) is BlowUpError and error.time is None:
+            error.args, error.time = (f"{error} {kept} {_REMEDY}",), time
+        else:
+            error.add_note(f"The run stopped {where}. {kept}")
+        with contextlib.suppress(AttributeError):  # An exception's class may forbid it.
+            error.run = run  # type: ignore[attr-defined]
+        raise
+
+
+def _warn(work: Workspace, run: xr.Dataset) -> None:
+    schedule = work.schedule
+    # Members that start equal may still part, through their parameters or a random model.
+    for name in work.without_spread:
+        work.census(name).report_spread(name)
+    warn_replaced(work.ledger.failures)
+    if work.residual is None:
         in_time = np.r_[: schedule.edges[-1], schedule.dated : len(work.observed.value)]
         late = len(in_time) < len(work.observed.value)
         counted = Observed(*(each[in_time] for each in work.observed)) if late else work.observed
         warn_left_out(counted, "Pass keep='observations'")
     warn_if_lost(schedule.times, run.variables["innovation_trend"].values)
-    return run
 
 
 def _checked_keep(keep: str | Iterable[str]) -> frozenset[str]:
@@ -140,12 +197,16 @@ def _checked_keep(keep: str | Iterable[str]) -> frozenset[str]:
     return kept
 
 
-def first_fields(ensemble: Any, member_dim: str | None) -> tuple[Fields, np.ndarray | None]:
+def first_fields(
+    ensemble: Any, member_dim: str | None, model: Model | None = None
+) -> tuple[Fields, np.ndarray | None]:
     """The ensemble that a run starts from, and its time if it has one."""
     if runs.is_run(ensemble):
         member_dim = member_dim or ensemble.attrs.get("member_dim")
         ensemble = runs.final_ensemble(ensemble)
     fields = Fields.of(ensemble, member_dim)
+    if isinstance(model, MemberModel) and model.hidden:
+        fields = replace(fields, dataset=hide(fields.dataset, model.hidden))
     if fields.dataset.sizes.get("time") == 1:
         fields = replace(fields, dataset=fields.dataset.squeeze("time"))
     time = fields.dataset.variables.get("time")
@@ -167,17 +228,17 @@ def _check_rotation(network: Network) -> None:
         )
 
 
-def _follow(steps: Iterator[int], cycles: int, progress: bool) -> int:
-    """Run to the end, and count the cycles that succeeded."""
-    if not progress:
-        return max(steps, default=0)
-    from tqdm import tqdm
+def _follow(steps: Generator[int], work: Workspace, progress: bool) -> None:
+    """Run to the end."""
+    with contextlib.closing(steps):
+        if not progress:
+            collections.deque(steps, maxlen=0)
+            return
+        from tqdm import tqdm
 
-    done = 0
-    with tqdm(total=cycles, unit="cycle", leave=False) as bar:
-        for done in steps:
-            bar.update(done - bar.n)
-    return done
+        with tqdm(total=work.cycles, initial=work.ledger.done, unit="cycle", leave=False) as bar:
+            for done in steps:
+                bar.update(done - bar.n)
 
 
 def _final(work: Workspace, carrier: Carrier) -> xr.Dataset:

@@ -10,7 +10,8 @@ import xarray as xr
 
 from xletkf.analysis.fields import narrow
 from xletkf.cycling.columns import Columns
-from xletkf.labels import require_same_labels
+from xletkf.labels import HIDDEN, require_same_labels
+from xletkf.members.failures import Redraw
 
 
 class Carrier:
@@ -19,6 +20,7 @@ class Carrier:
     def __init__(self, columns: Columns, labelled: xr.Dataset) -> None:
         self._columns, self._fields = columns, columns.plan.fields
         self.template = self._first = self._fields.restore(labelled)
+        self._dataset_at_first = labelled
         self._variables_at_first = self._variables(self._first)
         self._coords = dict(labelled.coords.variables)
         self._labels = {name: labelled.variables[name].values for name in labelled.xindexes}
@@ -37,10 +39,58 @@ class Carrier:
         for name, dtype in columns.dtypes.items():
             part = columns.view(values, name, variables[name].dims)
             variables[name].data = narrow(part.copy(), dtype, columns.plan.treatment(name))
+        for variable in self._carried(ensemble):
+            variable.data = variable.data.copy()
         clock = variables.get("time")
         if clock is not None and clock.ndim == 0:
             clock.data = np.asarray(time)
         return ensemble
+
+    def _carried(self, ensemble: Any) -> list[xr.Variable]:
+        """What the members have outside the matrix, but for their labels."""
+        return [
+            variable
+            for name, variable in self._variables(ensemble).items()
+            if name not in self._columns.spans
+            and self._fields.member_dim in variable.dims
+            and (HIDDEN in variable.attrs or name not in ensemble.coords)
+        ]
+
+    def replace(self, redraw: Redraw) -> None:
+        """Give failed members their donors' hidden state."""
+        self.template = self.template.copy(deep=False)
+        for variable in self._carried(self.template):
+            variable.data = values = variable.values.copy()
+            redraw.copy(np.moveaxis(values, variable.get_axis_num(self._fields.member_dim), 0))
+
+    def saved(self) -> dict[str, Any]:
+        """What a checkpoint needs besides the matrix and the first ensemble."""
+        dataset, first = self.dataset(self.template), self._dataset_at_first.variables
+        variables: dict[Hashable, Any] = {}
+        for name, variable in dataset.variables.items():
+            if name in self._columns.spans:
+                variables[name] = variable.dims, variable.attrs
+            elif name in first and (name == "time" or variable.identical(first[name])):
+                variables[name] = None  # `label` sets the time.
+            else:
+                variables[name] = variable
+        return {"variables": variables, "coords": list(dataset.coords), "attrs": dataset.attrs}
+
+    def resume(self, saved: Mapping[str, Any]) -> None:
+        """Go on from what `saved` gave."""
+        first, variables = self._dataset_at_first, {}
+        for name, each in saved["variables"].items():
+            if name in self._columns.spans:
+                variables[name] = first.variables[name].transpose(*each[0])
+                variables[name].attrs = each[1]
+            elif each is not None:
+                variables[name] = each
+        gone = [name for name in first.variables if name not in saved["variables"]]
+        gone += [name for name in variables if name not in self._columns.spans]
+        dataset = first.drop_vars(gone, errors="ignore").assign(variables)
+        dataset = dataset.set_coords(saved["coords"])
+        dataset.attrs = saved["attrs"]
+        self.template = self._fields.restore(dataset)
 
     def receive(self, ensemble: Any, values: np.ndarray) -> None:
         """Check what the model returned, and put it in `values`."""

@@ -2,31 +2,31 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Generator, Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from xletkf.analysis import tiles as tiling
-from xletkf.analysis.fields import Census, mix_members, narrow
+from xletkf.analysis.fields import mix_members, narrow
 from xletkf.analysis.network import Operator
 from xletkf.analysis.predict import call_operator
-from xletkf.cycling.carrier import Carrier
-from xletkf.cycling.workspace import Workspace
-from xletkf.kernels.cycle import Forecaster, Stops, forecast, record, run_cycles
+from xletkf.cycling.forecasts import Forecasts, Model
+from xletkf.errors import BlowUpError
+from xletkf.kernels.cycle import record, run_cycles
 from xletkf.kernels.innovations import interpolate, scale_batch
 from xletkf.kernels.layout import Candidates, Scratch
 from xletkf.kernels.threads import map_threads
 from xletkf.kernels.update import update_tiles
+from xletkf.members.failures import LARGEST
+from xletkf.signals import Pace, Shield
 
-Model = Callable[[Any, Any, Any], Any]
+__all__ = ["Loop", "Model", "Options"]
 
 # With fewer tiles than this for each, threads cost more than they save.
 _TILES_PER_THREAD = 64
-# The compiled loop returns after about this many tiles, to show progress and to hear Ctrl-C.
-_TILES_PER_CALL = 20_000
 
 
 @dataclass(frozen=True)
@@ -36,34 +36,6 @@ class Options:
     operator: Operator | None
     rotate: bool
     threads: int
-
-
-def cycle_through(
-    work: Workspace, carrier: Carrier, model: Model, options: Options
-) -> Iterator[int]:
-    """Run, giving now and then the number of cycles done. A blow-up ends it early."""
-    bound, tiles = work.bind(model), len(work.tiles.group)
-    threads = max(min(options.threads, tiles // _TILES_PER_THREAD), 1)
-    plain = options.operator is None and not options.rotate and work.residual is None
-    if bound and plain and threads == 1 and not tiling.needs_tree(tiles, work.most_observations):
-        return _compiled_loop(work, *bound)
-    return _PythonLoop(work, carrier, model, bound, options, threads).run()
-
-
-def _compiled_loop(work: Workspace, forecaster: Forecaster, stops: Stops) -> Iterator[int]:
-    candidates = tiling.every_observation(work.tiles, work.most_observations)
-    arguments = (
-        *(work.ensemble, forecaster, stops, work.observed, work.stencil),
-        *(work.network.outlier_threshold, work.tiles, work.batch, candidates),
-        *(tiling.scratch_for(work.members, candidates), work.history),
-    )
-    step = max(_TILES_PER_CALL // len(work.tiles.group), 1)
-    for first in range(0, work.cycles, step):
-        last = min(first + step, work.cycles)
-        done = run_cycles(*arguments, first, last)
-        yield done
-        if done < last:
-            return
 
 
 def random_rotation(key: int, members: int) -> np.ndarray:
@@ -76,51 +48,109 @@ def random_rotation(key: int, members: int) -> np.ndarray:
     return mirror @ rotation @ mirror
 
 
+class Loop:
+    """Runs the cycles that a workspace has left: compiled where it can, and else from Python."""
+
+    def __init__(self, forecasts: Forecasts, options: Options) -> None:
+        self.forecasts, self.work, self.carrier = forecasts, forecasts.work, forecasts.carrier
+        work, self.options = self.work, options
+        self.threads = max(min(options.threads, len(work.tiles.group) // _TILES_PER_THREAD), 1)
+        self.cycle_pace, self.shield = Pace(), Shield()
+        if work.ledger.done:
+            self.carrier.resume(work.ledger.store.state["carrier"])
+        self.template = self.carrier.template  # as the last finished cycle left it
+
+    def run(self) -> Generator[int]:
+        """Give now and then the number of cycles done. After an error, those stand whole."""
+        work, compiles, in_python = self.work, self._compiles(), None
+        with self.shield.listening():
+            while work.ledger.done < work.cycles:
+                if compiles:
+                    yield from self._compiled_cycles()
+                    compiles = not self.cycle_pace.too_slow
+                if work.ledger.done < work.cycles:
+                    in_python = in_python or _PythonLoop(self)
+                    in_python.cycle(work.ledger.done)
+                    yield work.ledger.done
+
+    def roll_back(self) -> None:
+        """Undo an unfinished cycle."""
+        self.work.roll_back()
+        self.carrier.template = self.template
+
+    def commit(self, done: int) -> None:
+        """Count cycles as finished, and checkpoint them. Call it under the shield."""
+        self.template = self.carrier.template
+        self.work.ledger.commit(done, lambda: {"carrier": self.carrier.saved()})
+
+    def _compiles(self) -> bool:
+        work, options = self.work, self.options
+        return (
+            self.forecasts.bound is not None
+            and options.operator is None
+            and not options.rotate
+            and work.residual is None
+            and self.threads == 1
+            and not tiling.needs_tree(len(work.tiles.group), work.most_observations)
+            and not self.forecasts.are_long()
+        )
+
+    def _compiled_cycles(self) -> Iterator[int]:
+        """Run until a cycle fails or is slow. Only Python can name a member, or hear Ctrl-C."""
+        work = self.work
+        candidates = tiling.every_observation(work.tiles, work.most_observations)
+        scratch = tiling.scratch_for(work.members, candidates)
+        assert self.forecasts.bound is not None
+        model = work.ensemble, *self.forecasts.bound
+        observations = work.observed, work.stencil, work.network.outlier_threshold
+        for phase in work.phases:
+            analysis = phase.tiles, work.batch, candidates, scratch, work.history
+            run = functools.partial(run_cycles, *model, *observations, *analysis)
+            if not run_cycles.signatures:  # type: ignore[attr-defined]
+                run(0, 0)  # Compiling takes long, and must not be shielded.
+            for first, last in self.cycle_pace.stretches(work.ledger.done, phase.end):
+                if self.cycle_pace.too_slow:
+                    return
+                with self.shield:
+                    done = run(first, last)
+                    work.replaced[first:done] = False
+                    if done < last:
+                        work.ledger.done = done
+                        self.roll_back()
+                    self.commit(done)
+                yield done
+                if done < last:
+                    return
+
+
 class _PythonLoop:
-    def __init__(
-        self,
-        work: Workspace,
-        carrier: Carrier,
-        model: Model,
-        bound: tuple[Forecaster, Stops] | None,
-        options: Options,
-        threads: int,
-    ) -> None:
-        self.work, self.carrier, self.model, self.bound = work, carrier, model, bound
-        self.options, self.threads, self.values = options, threads, work.ensemble.values
-        self.departures, self.edges = work.schedule.departures, work.schedule.edges.tolist()
+    def __init__(self, loop: Loop) -> None:
+        self.loop, self.work, self.carrier = loop, loop.work, loop.carrier
+        self.forecasts, self.options, self.threads = loop.forecasts, loop.options, loop.threads
+        self.values, self.edges = self.work.ensemble.values, self.work.schedule.edges.tolist()
         self.positions: np.ndarray | None = None
         self.neighbours: tuple[Candidates, list[Scratch]] | None = None
+        self.tile_pace = Pace(4)
 
-    def run(self) -> Iterator[int]:
-        for cycle in range(self.work.cycles):
-            template = self.carrier.template
-            try:
-                finite = self._cycle(cycle)
-            except (FloatingPointError, OverflowError):
-                finite = False
-            if not finite:
-                self.carrier.template = template
-                return
-            yield cycle + 1
-
-    def _cycle(self, cycle: int) -> bool:
+    def cycle(self, cycle: int) -> None:
         work, schedule = self.work, self.work.schedule
         begin, end = self.edges[cycle : cycle + 2]
         stops = range(schedule.first_stop[cycle], schedule.first_stop[cycle + 1])
+        self.forecasts.begin(cycle)
         for stop in stops:
-            if not self._forecast(stop):
-                return False
+            redraw = self.forecasts.advance(cycle, stop)
             first, last = schedule.first_obs[stop : stop + 2].tolist()
+            if redraw is not None:  # A new member needs a past too.
+                redraw.mix(work.batch.anomalies[: first - begin, : work.members].T)
             self._predict(first, last, stop, work.batch.anomalies[first - begin :], inflated=True)
         if work.residual is not None:
             before = self._predicted_mean(begin, end, stops[-1]) if len(stops) > 1 else None
         threshold, scores = work.network.outlier_threshold, work.history.scores[cycle]
         if scale_batch(work.observed, begin, end, work.members, threshold, work.batch, scores):
             self._analyse(begin, end, int(work.keys[cycle]))
-        if not record(work.ensemble, work.history, cycle):
-            return False
         if work.residual is not None:
+            if self._not_finite():
+                raise self._blow_up(cycle)
             # Between analyses there is no analysis: the increment at the cycle's end stands in.
             observed = work.observed
             target = (
@@ -129,33 +159,31 @@ class _PythonLoop:
                 else observed.innovation[begin:end] + before
             )
             work.residual[begin:end] = target - self._predicted_mean(begin, end, stops[-1])
-        return True
+        with self.loop.shield:
+            if not record(work.ensemble, work.history, cycle):
+                raise self._blow_up(cycle)
+            work.ledger.failures += self.forecasts.log
+            self.loop.commit(cycle + 1)
 
-    def _forecast(self, stop: int) -> bool:
-        work, start, end = self.work, self.departures[stop], self.work.schedule.stops[stop]
-        if self.bound is not None:
-            forecaster, stops = self.bound
-            forecast(self.values, forecaster, stops.start[stop], stops.span[stop])
-        elif start != end:
-            ensemble = self.carrier.label(self.values, start)
-            self.carrier.receive(self.model(ensemble, _plain(start), _plain(end)), self.values)
-        if not (np.isfinite(self.values).all(axis=0) | work.history.masked).all():
-            return False
-        for name in work.bounded:
-            try:
-                Census.of(name, self.values[:, work.columns.spans[name]], work.plan.treatment(name))
-            except ValueError as error:
-                raise ValueError(f"The model left the bounds by time {end}: {error}") from error
-        return True
+    def _not_finite(self) -> list[Hashable]:
+        usable = (np.abs(self.values) < LARGEST).all(axis=0) | self.work.history.masked
+        return [name for name, span in self.work.columns.spans.items() if not usable[span].all()]
+
+    def _blow_up(self, cycle: int) -> BlowUpError:
+        time, names = self.work.schedule.times[cycle], ", ".join(map(repr, self._not_finite()))
+        return BlowUpError(
+            f"The ensemble blew up at time {time}, in cycle {cycle + 1}: "
+            f"the analysis of {names} is not finite."
+        )
 
     def _predict(self, first: int, last: int, stop: int, out: np.ndarray, inflated: bool) -> None:
         work, operator, values = self.work, self.options.operator, self.values
         if operator is None:
             interpolate(values, work.stencil, first, last, out)
         elif not np.isnan(work.observed.value[first:last]).all():
-            values = values.copy()
+            values, waiting = values.copy(), work.phase(work.ledger.done).waiting
             for name, treatment in work.plan.treatments.items():
-                if inflated and treatment["factor"] != 1:
+                if inflated and treatment["factor"] != 1 and name not in waiting:
                     part = values[:, work.columns.spans[name]]
                     part[...] = mix_members(part, math.sqrt(treatment["factor"]), treatment)
             ensemble = self.carrier.label(values, work.schedule.stops[stop])
@@ -186,25 +214,18 @@ class _PythonLoop:
 
     def _analyse(self, begin: int, end: int, key: int) -> None:
         work, threads = self.work, self.threads
-        (candidates, scratches), tiles = self._find_neighbours(begin, end), len(work.tiles.group)
+        candidates, scratches = self._find_neighbours(begin, end)
+        tiles = work.phase(work.ledger.done).tiles
+        count, share = len(tiles.group), _TILES_PER_THREAD
 
-        def update(thread: int) -> None:
-            share = _TILES_PER_THREAD if threads > 1 else tiles
-            for first in range(thread * share, tiles, threads * share):
-                last, scratch = min(first + share, tiles), scratches[thread]
-                update_tiles(
-                    work.ensemble,
-                    work.tiles,
-                    first,
-                    last,
-                    work.batch,
-                    end - begin,
-                    candidates,
-                    scratch,
-                    key,
-                )
+        def update(rounds: range, thread: int) -> None:
+            """In a round, each thread has one share of the tiles."""
+            analysis = work.batch, end - begin, candidates, scratches[thread], key
+            for first in ((each * threads + thread) * share for each in rounds):
+                update_tiles(work.ensemble, tiles, first, min(first + share, count), *analysis)
 
-        map_threads(update, range(threads), threads)
+        for stretch in self.tile_pace.stretches(0, math.ceil(count / (threads * share))):
+            map_threads(functools.partial(update, range(*stretch)), range(threads), threads)
         rotation = random_rotation(key, work.members) if self.options.rotate else None
         for name, treatment in work.plan.treatments.items():
             part, dtype = self.values[:, work.columns.spans[name]], work.columns.dtypes[name]
@@ -213,8 +234,3 @@ class _PythonLoop:
             if dtype != np.float64:
                 with np.errstate(over="ignore"):  # it is reported as a blow-up
                     part[...] = narrow(part, dtype, treatment)
-
-
-def _plain(time: Any) -> Any:
-    """Python's own number, so that a model can count steps with it. Dates stay as they are."""
-    return time.item() if isinstance(time, np.generic) and time.dtype.kind in "iuf" else time

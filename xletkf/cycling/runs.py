@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -16,6 +17,7 @@ from xletkf.cycling.workspace import Workspace
 from xletkf.kernels import layout
 
 _FINAL, _INHERITED = "_final", "ensemble_"
+_NUMBERS_AT_ONCE = 2**17
 _REPORTED = ("value", "error_variance", "innovation", "residual", "predicted_std", "used", "status")
 
 
@@ -55,20 +57,29 @@ def last_trend(run: xr.Dataset) -> float:
     return float(trend.values.flat[-1]) if trend is not None and trend.size else 1.0
 
 
+def total_cycles(run: xr.Dataset) -> int:
+    """How many cycles led to a run's final ensemble, with those of the runs that it continued."""
+    return int(run.attrs.get("total_cycles", run.sizes.get("time", 1)))
+
+
 def make_run(
     work: Workspace,
     final: xr.Dataset,
-    done: int,
     truths: Mapping[Hashable, xr.Variable],
     trend_before: float,
     settings: Mapping[str, Any],
+    replacing: bool,
 ) -> xr.Dataset:
-    """The first `done` cycles. `final` is the ensemble after them."""
+    """The finished cycles. `final` is the ensemble after them."""
+    done, failures = work.ledger.done, work.ledger.failures
     fields, times = work.plan.fields, work.schedule.times[:done]
     variables: dict[Hashable, Any] = {}
     for name in work.columns.spans:
         variables |= _series(work, name, done, truths.get(name))
     variables |= _scores(work.history.scores[:done], trend_before)
+    if replacing or failures:
+        described = {"long_name": "whether the member failed and was drawn again", "units": "1"}
+        variables["replaced"] = ("time", fields.member_dim), work.replaced[:done].copy(), described
     variables |= {f"{name}{_FINAL}": final.variables[name] for name in final.data_vars}
     time_attrs = _time_attrs(work)
     end = times[-1] if done else work.schedule.start
@@ -90,6 +101,8 @@ def make_run(
     attrs = {
         **settings,
         "started_from": f"{unnamed}DataArray" if fields.is_array else "Dataset",
+        "total_cycles": work.earlier + done,
+        **({"failures": "\n".join(failures)} if failures else {}),
         **{f"left_out_{layout.STATUS_NAMES[status]}": count for status, count in counts.items()},
         **{f"{_INHERITED}{key}": value for key, value in fields.dataset.attrs.items()},
     }
@@ -111,19 +124,21 @@ def _series(
     columns, history, fields = work.columns, work.history, work.plan.fields
     dims, attrs = tuple(columns.sizes[name]), fields.dataset.variables[name].attrs
     series: dict[Hashable, Any] = {}
+    store = work.ledger.store
 
-    def add(suffix: str, meaning: str, along: tuple[Hashable, ...], values: np.ndarray) -> None:
+    def add(suffix: str, meaning: str, along: tuple[Hashable, ...], values: Any) -> None:
         described = {"long_name": f"{meaning} {attrs.get('long_name', name)}", **_units(attrs)}
         series[f"{name}_{suffix}"] = xr.Variable(along, values, described)
 
-    def recorded(matrix: np.ndarray) -> np.ndarray:
-        return columns.part(matrix[:done], name).astype(columns.dtypes[name], copy=False)
+    def recorded(matrix: np.ndarray) -> Any:
+        return store.result(columns.part(matrix[:done], name), columns.dtypes[name])
 
     add("mean", "analysis mean of", ("time", *dims), recorded(history.mean))
     add("spread", "analysis spread of", ("time", *dims), recorded(history.spread))
     if truth is not None:
-        add("truth", "true", truth.dims, truth.values[:done])
-        add("rmse", "RMSE of", ("time",), rmse_over_time(series[f"{name}_mean"], truth[:done]))
+        known = truth.values[:done]  # A constant one is only broadcast, which takes no memory.
+        add("truth", "true", truth.dims, store.result(known, known.dtype))
+        add("rmse", "RMSE of", ("time",), _rmse(work, name, truth[:done]))
     if len(history.ensembles):
         add(
             "ensemble",
@@ -138,6 +153,20 @@ def _series(
             ADAPTIVE_ATTRS,
         )
     return series
+
+
+def _rmse(work: Workspace, name: Hashable, truth: xr.Variable) -> np.ndarray:
+    """A few cycles at a time, since the history may be larger than memory."""
+    columns, errors = work.columns, np.empty(len(truth))
+    step = max(_NUMBERS_AT_ONCE // math.prod(truth.shape[1:]), 1)
+    for first in range(0, len(truth), step):
+        rows = slice(first, min(first + step, len(truth)))
+        mean = columns.part(work.history.mean[rows], name).astype(columns.dtypes[name], copy=False)
+        errors[rows] = rmse_over_time(
+            xr.Variable(("time", *columns.sizes[name]), mean), truth[rows]
+        )
+        work.ledger.store.release()
+    return errors
 
 
 def _scores(scores: np.ndarray, trend_before: float) -> dict[Hashable, Any]:

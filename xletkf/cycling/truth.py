@@ -39,9 +39,9 @@ def match_truth(
                 f"The truth of {name!r} lies along {variable.dims}, but one member of it along "
                 f"{tuple(sizes)}."
             )
-        variable = variable.isel(time=rows) if "time" in variable.dims else variable
+        variable = variable.isel(time=rows) if "time" in variable.dims else variable.copy()
         full = variable.set_dims({"time": len(times), **sizes, **variable.sizes})
-        matched[name] = xr.Variable(full.dims, np.array(full.values))
+        matched[name] = xr.Variable(full.dims, np.broadcast_to(full.values, full.shape))
     return matched
 
 

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 import numpy as np
 
-from xletkf.analysis.fields import has_bounds
+from xletkf.analysis.fields import Census, has_bounds
 from xletkf.analysis.network import Network
+from xletkf.checkpoints import Memory
 from xletkf.cycling.columns import Columns
+from xletkf.cycling.ledger import Ledger
+from xletkf.cycling.phases import Phase, make_phases
 from xletkf.cycling.schedule import Schedule
 from xletkf.kernels import layout
 from xletkf.kernels.cycle import Forecaster, History, Stops
@@ -19,8 +24,16 @@ class Workspace:
     """A run with its labels off."""
 
     def __init__(
-        self, network: Network, schedule: Schedule, seed: int, keep: frozenset[str]
+        self,
+        network: Network,
+        schedule: Schedule,
+        seed: int,
+        keep: frozenset[str],
+        store: Memory,
+        earlier: int,
     ) -> None:
+        """`earlier` counts the cycles of the run that this one continues."""
+        self.earlier = earlier
         self.network, self.schedule, self.plan = network, schedule, network.plan
         self.columns = columns = Columns(network.plan)
         self.ensemble = ensemble = columns.first_ensemble()
@@ -32,17 +45,51 @@ class Workspace:
         self.most_observations = int(np.diff(schedule.edges).max())
         self.batch = layout.new_batch(self.members, self.most_observations)
         self.keys = analysis_keys(seed, as_numbers(schedule.times), observed.value, schedule.edges)
-        self.residual = np.full(len(observed.value), np.nan) if "observations" in keep else None
-        self.history = History(
-            np.empty((self.cycles, columns.count)),
-            np.empty((self.cycles, columns.count)),
-            np.empty((self.cycles, layout.SCORE_SIZE)),
-            np.empty((self.cycles if "ensembles" in keep else 0, *ensemble.values.shape)),
-            np.isnan(ensemble.values).any(axis=0),
-            ensemble.values.copy(),
-            ensemble.adaptive.copy(),
-        )
+        self.phases = make_phases(network, self.tiles, schedule.edges, earlier)
         self.bounded = [name for name in columns.spans if has_bounds(self.plan.treatment(name))]
+        self.without_spread = [
+            name for name in self.plan.treatments if not self.census(name).has_spread
+        ]
+        self._first_status = observed.status.copy()
+        masked = np.isnan(ensemble.values).any(axis=0)
+
+        # From here on, the arrays are as a checkpoint left them.
+        self.ledger = ledger = Ledger(store, schedule.edges)
+        for name in ("status", "innovation", "predicted_std"):
+            ledger.by_observation(name, getattr(observed, name))
+        self.residual: np.ndarray | None = None
+        if "observations" in keep:
+            self.residual = ledger.by_observation("residual", np.full(len(observed.value), np.nan))
+        self.replaced = ledger.series("replaced", (self.members,), bool)
+        shape = ensemble.values.shape
+        self.history = History(
+            ledger.series("mean", (columns.count,)),
+            ledger.series("spread", (columns.count,)),
+            ledger.series("scores", (layout.SCORE_SIZE,)),
+            ledger.series("ensembles", shape) if "ensembles" in keep else np.empty((0, *shape)),
+            masked,
+            ledger.carry("values", ensemble.values).copy(),
+            ledger.carry("adaptive", ensemble.adaptive).copy(),
+        )
+
+    def census(self, name: Hashable) -> Census:
+        part = self.ensemble.values[:, self.columns.spans[name]]
+        return Census.of(name, part, self.plan.treatment(name))
+
+    def phase(self, cycle: int) -> Phase:
+        return next(phase for phase in self.phases if cycle < phase.end)
+
+    def roll_back(self) -> None:
+        """Undo what an unfinished cycle has done."""
+        self.ensemble.values[...] = self.history.last_values
+        self.ensemble.adaptive[...] = self.history.last_adaptive
+        own = slice(
+            *self.schedule.edges[[self.ledger.done, min(self.ledger.done + 1, self.cycles)]]
+        )
+        self.observed.status[own] = self._first_status[own]
+        self.observed.innovation[own] = self.observed.predicted_std[own] = np.nan
+        if self.residual is not None:
+            self.residual[own] = np.nan
 
     def bind(self, model: object) -> tuple[Forecaster, Stops] | None:
         """The model as the kernels run it, or None if it has to be called from Python."""

@@ -1,0 +1,5 @@
+"""Models that advance one member at a time, and what becomes of a member that fails."""
+
+from xletkf.members.per_member import PerMember
+
+__all__ = ["PerMember"]
