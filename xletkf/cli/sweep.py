@@ -25,7 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     from xletkf.archive import load, save
-    from xletkf.archive.atomic import writable_path
+    from xletkf.atomic import writable_path
     from xletkf.sweeps import sweep
     from xletkf.sweeps.config import read_sweep
 

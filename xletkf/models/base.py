@@ -82,7 +82,10 @@ class CompiledModel:
 
     def __call__(self, ensemble: Labelled, start: Any, end: Any) -> Labelled:
         """The ensemble, or a single state, advanced from `start` to `end`."""
-        return self._advance(ensemble, start, end, integrate)
+        return self._advance(ensemble, start, end, self._integrate)
+
+    def _integrate(self, system: System, start: float, span: float) -> None:
+        integrate(system, start, span)
 
     def _unit_seconds(self) -> float:
         if not isinstance(self.time_unit, str | datetime.timedelta | np.timedelta64):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -14,10 +13,10 @@ from numba.core.errors import NumbaError
 from numba.extending import is_jitted
 
 from xletkf.errors import suggest
-from xletkf.kernels.jit import callback
-from xletkf.kernels.ode import TENDENCY
+from xletkf.kernels.ode import System, integrate, new_system, step_count, take_steps
 from xletkf.labels import DEFAULT_NAME, dims_of_one_member
 from xletkf.models.base import CompiledModel, Inputs, Part, TimeUnit
+from xletkf.models.tendencies import compiled, for_each_member
 
 
 @dataclass(frozen=True)
@@ -82,36 +81,58 @@ class ODE(CompiledModel):
             raise ValueError(f"Pass dims= to say in which order {name!r} is flattened: {dims}.")
         return Part(name, variable, {d: variable.sizes[d] for d in dims if d in variable.dims})
 
+    def _integrate(self, system: System, start: float, span: float) -> None:
+        """An error in compiled code leaves only NaN, so the step that did is repeated in Python."""
+        first = system.state.copy()
+        integrate(system, start, span)
+        failed = _are_finite(first) & ~_are_finite(system.state)
+        if not failed.any():
+            return
+        again = new_system(system.tendency, system.dt, first[failed], system.parameters[failed])
+        steps = step_count(span, system.dt)
+        for step in range(steps):
+            before = again.state.copy()
+            take_steps(again, start, span, step, step + 1)
+            for member in np.flatnonzero(_are_finite(before) & ~_are_finite(again.state)):
+                time = start + step * (span / steps)
+                self._try_step(time, span / steps, before[member], again.parameters[member])
+            if not _are_finite(again.state).any():
+                return
+
+    def _try_step(self, time: float, h: float, state: np.ndarray, parameters: np.ndarray) -> None:
+        """Call the tendency where a Runge-Kutta step does, for as long as the state is finite."""
+        rate = np.zeros_like(state)
+        for reach in (0.0, h / 2, h / 2, h):
+            with np.errstate(all="ignore"):
+                trial = state + reach * rate
+            if not np.isfinite(trial).all():
+                return
+            try:
+                rate = np.asarray(compiled(self.tendency)(time + reach, trial, parameters))
+                _check_shape(rate, state)
+            except Exception as error:
+                error.add_note(f"The tendency raised this at model time {time + reach:g}.")
+                raise
+
     def _address(self, state: np.ndarray, parameters: np.ndarray) -> int:
+        tendency = compiled(self.tendency)
         # Inside the compiled loop an exception cannot be raised, so one call is made out here.
         try:
-            rate = np.asarray(self.tendency(0.0, state[0].copy(), parameters[0].copy()))
+            rate = np.asarray(tendency(0.0, state[0].copy(), parameters[0].copy()))
         except (NumbaError, TypeError, IndexError) as error:
             raise ValueError(
                 f"tendency(time, state, parameters) fails with {state.shape[1]} numbers of state "
                 f"and {parameters.shape[1]} of parameters. For code that numba cannot compile, "
                 f"write a plain model(ensemble, start, end). {error}"
             ) from error
-        if rate.shape != state[0].shape:
-            raise ValueError(f"The tendency must return shape {state[0].shape}, not {rate.shape}.")
-        return _for_each_member(self.tendency).address
+        _check_shape(rate, state[0])
+        return for_each_member(tendency).address
 
 
-@functools.cache
-def _for_each_member(tendency: Callable[..., Any]) -> Any:
-    def rates(
-        time: float, state: Any, parameters: Any, rate: Any, members: int, size: int, count: int
-    ) -> None:
-        states, given = (
-            numba.carray(state, (members, size)),
-            numba.carray(parameters, (members, count)),
-        )
-        results = numba.carray(rate, (members, size))
-        results[:] = np.nan  # what is left if the tendency raises
-        for m in range(members):
-            result = tendency(time, states[m], given[m])
-            if len(result) == size:
-                for j in range(size):
-                    results[m, j] = result[j]
+def _are_finite(states: np.ndarray) -> np.ndarray:
+    return np.isfinite(states).all(axis=1)
 
-    return callback(rates, TENDENCY, cache=False)
+
+def _check_shape(rate: np.ndarray, state: np.ndarray) -> None:
+    if rate.shape != state.shape:
+        raise ValueError(f"The tendency must return shape {state.shape}, not {rate.shape}.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 import operator
@@ -29,7 +30,7 @@ def lazy_variables(
         (runs, *index): (functools.partial(_make_chunk, region), plan_key)
         for index, region in zip(indices, itertools.product(*cuts), strict=True)
     }
-    layers: dict[str, Any] = {plan_key: {plan_key: _Opaque(plan)}, runs: tasks}
+    layers: dict[str, Any] = {plan_key: {plan_key: (_Opaque(plan).copy,)}, runs: tasks}
     lengths = tuple(tuple(map(len, parts)) for parts in cuts)
 
     variables = {}
@@ -53,6 +54,9 @@ class _Opaque:
 
     def __dask_tokenize__(self) -> str:
         return self._token
+
+    def copy(self) -> _Opaque:
+        return _Opaque(dataclasses.replace(self.plan))
 
 
 def _cut(size: int, chunk: int) -> list[range]:

@@ -1,163 +1,174 @@
-"""Describe settings and functions as JSON that is the same in every process.
+"""Whether the code and the data at hand are those that made a store's results.
 
-A store compares these descriptions, so they hold no memory addresses and no file names.
+Runs may change what they refer to: they count calls, fill caches and reuse work arrays. The first
+run shows where. A difference anywhere else is refused, and one there is at most a doubt.
 """
 
 from __future__ import annotations
 
-import ast
 import contextlib
 import dataclasses
-import dis
-import functools
-import hashlib
-import inspect
-import math
-import os
-import re
-import textwrap
-from collections.abc import Callable, Iterator, Mapping
-from types import CodeType
-from typing import Any
+import sys
+import weakref
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
-import numpy as np
-import pandas as pd
-import xarray as xr
+from xletkf.identity import Part, Path, Survey
+from xletkf.identity.origins import innermost
 
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
-_GROWING = ("append", "extend", "add", "setdefault", "update")
+VERSION = 1
+"""Raised whenever a survey of the same values gives other parts."""
+_PYTHON = sys.implementation.cache_tag  # Bytecode can be compared only within one of these.
+_MOST_SHOWN = 5
+
+_swept: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
-def describe(value: Any) -> Any:
-    """A value as plain JSON: itself, a digest of its contents, or its repr."""
-    if isinstance(value, np.number | np.bool_):
-        value = value.item()
-    if isinstance(value, float) and not math.isfinite(value):
-        return repr(value)
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, list | tuple):
-        return [describe(each) for each in value]
-    if isinstance(value, Mapping):
-        return {str(key): describe(each) for key, each in value.items()}
-    if isinstance(value, set | frozenset):
-        return sorted(map(repr, value))
-    if isinstance(value, np.ndarray | xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series):
-        return f"{type(value).__name__} {_digest(*_contents(value))}"
-    if inspect.isfunction(value):
-        return f"function {value.__name__} {_code_digest(value)}"
-    return _ADDRESS.sub("", repr(value))
+def note_swept(function: Any) -> bool:
+    """Remember that this process runs a function. Say whether it has done so before."""
+    function = innermost(function)
+    known = _swept.get(id(function)) is function
+    with contextlib.suppress(TypeError):  # It allows no weak reference.
+        _swept[id(function)] = function
+    return known
 
 
-def describe_function(function: Callable[..., Any], seen: tuple[Any, ...] = ()) -> dict[str, Any]:
-    """A function's code, its fixed arguments, and the data and helpers that it refers to."""
-    if isinstance(function, functools.partial):
-        fixed = {
-            **{f"argument {n}": each for n, each in enumerate(function.args)},
-            **function.keywords,
+def listed(phrases: list[str]) -> str:
+    more = len(phrases) - _MOST_SHOWN
+    return "; ".join(phrases[:_MOST_SHOWN]) + (f"; and {more} more" if more > 0 else "")
+
+
+class Verdict(NamedTuple):
+    """Phrases for what has changed, and for what may have."""
+
+    differences: list[str]
+    doubts: list[str]
+
+
+@dataclasses.dataclass(frozen=True)
+class Identity:
+    """What a sweep was made of before its first run.
+
+    Attributes:
+        overwritten: The paths whose value the first run changed.
+        resized: The paths at which it added or removed entries.
+        libraries: The versions of those that the code uses.
+        files: The digests of those that it reads, by their paths from the store.
+    """
+
+    parts: Mapping[Path, Part]
+    overwritten: frozenset[Path]
+    resized: frozenset[Path]
+    libraries: Mapping[str, str]
+    files: Mapping[str, str]
+
+    @classmethod
+    def around_first_run(cls, before: Survey, after: Survey, files: Mapping[str, str]) -> Identity:
+        both = before.parts.keys() & after.parts.keys()
+        overwritten = frozenset(path for path in both if before.parts[path] != after.parts[path])
+        resized = frozenset(path[:-1] for path in before.parts.keys() ^ after.parts.keys())
+        return cls(before.parts, overwritten, resized & both, before.versions, files)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "version": VERSION,
+            "python": _PYTHON,
+            "libraries": self.libraries,
+            "files": self.files,
+            "overwritten": sorted(self.overwritten),
+            "resized": sorted(self.resized),
+            "parts": [[*part, *path] for path, part in self.parts.items()],
         }
-        return {**describe_function(function.func), **describe(fixed)}
-    if inspect.ismethod(function):
-        return {**describe_function(function.__func__), "self": _describe_object(function.__self__)}
-    if not inspect.isfunction(function):
-        return {"self": _describe_object(function)}
-    seen = (*seen, function)
-    description = {"function code": _code_digest(function)}
-    for name, value in _referred_to(function):
-        if not inspect.isfunction(value):
-            description |= {name: describe(value)} if _is_data(value) else {}
-        # Libraries' functions change from version to version, and a store must outlive that.
-        elif value.__module__ == function.__module__ and value not in seen:
-            inner = repr(describe_function(value, seen)).encode()
-            description[name] = f"function {value.__name__} {_digest(inner)}"
-    return description
 
-
-def _describe_object(value: Any) -> Any:
-    state = {name: each for name, each in getattr(value, "__dict__", {}).items() if _is_data(each)}
-    return describe(state or value)
-
-
-def _is_data(value: Any) -> bool:
-    """Other objects, such as locks and loggers, do not show their meaning in their repr."""
-    plain = bool | int | float | str | tuple | list | dict | set | frozenset | range | os.PathLike
-    arrays = np.generic | np.ndarray | xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series
-    is_record = dataclasses.is_dataclass(value) and not isinstance(value, type)
-    return value is None or is_record or isinstance(value, plain | arrays)
-
-
-def _referred_to(function: Any) -> Iterator[tuple[str, Any]]:
-    """Its globals, closure and defaults, but not the logs and caches that it fills."""
-    steps = list(_instructions(function.__code__))
-    loaded = [step.argval for step in steps if step.opname == "LOAD_GLOBAL"]
-    found = {name: function.__globals__[name] for name in loaded if name in function.__globals__}
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        with contextlib.suppress(ValueError):  # The cell is still empty.
-            found[name] = cell.cell_contents
-    found |= {name: each.default for name, each in inspect.signature(function).parameters.items()}
-    changed = set(_changed_names(steps))
-    for name, value in found.items():
-        if not (name in changed and isinstance(value, list | dict | set)):
-            yield name, value
-
-
-def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _instructions(constant)
-
-
-def _changed_names(steps: list[dis.Instruction]) -> Iterator[str]:
-    """The names in `name.append(x)`, `name[key] = x` and `name[key] += 1`."""
-    for at, step in enumerate(steps[:-2]):
-        if step.opname in ("LOAD_GLOBAL", "LOAD_DEREF"):
-            one, two = steps[at + 1 : at + 3]
-            grows = one.opname in ("LOAD_ATTR", "LOAD_METHOD") and one.argval in _GROWING
-            stores = two.opname == "STORE_SUBSCR" or (two.opname, two.arg) == ("COPY", 2)
-            if grows or (stores and one.opname.startswith("LOAD")):
-                yield step.argval
-
-
-def _code_digest(function: Any) -> str:
-    """Comments and layout do not count. Without source text, as in a REPL, the bytecode does."""
-    if function.__name__ != "<lambda>":
-        try:
-            tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
-            return _digest(ast.unparse(tree).encode())
-        except (OSError, SyntaxError):
-            pass
-    return _digest(*_bytecode(function.__code__))
-
-
-def _bytecode(code: CodeType) -> Iterator[bytes]:
-    yield code.co_code + repr(code.co_names).encode()
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _bytecode(constant)
-        else:
-            yield repr(describe(constant)).encode()
-
-
-def _contents(value: Any) -> Iterator[bytes]:
-    if isinstance(value, pd.DataFrame | pd.Series):
-        yield pd.util.hash_pandas_object(value).to_numpy().tobytes()
-    elif isinstance(value, xr.DataArray):
-        yield from _contents(value.to_dataset(name="(values)"))
-    elif isinstance(value, xr.Dataset):
-        for name in sorted(value.variables, key=str):
-            variable = value.variables[name]
-            yield repr((name, variable.dims)).encode()
-            # Reading lazy data only to describe it could take longer than the sweep.
-            yield from (
-                [repr(variable.shape).encode()] if variable.chunks else _contents(variable.values)
-            )
-    else:
-        yield repr((value.shape, value.dtype.str)).encode()
-        yield (
-            repr(describe(value.tolist())).encode() if value.dtype.kind in "OT" else value.tobytes()
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Identity | None:
+        """None if it was made in a way that this process cannot repeat."""
+        if (stored["version"], stored["python"]) != (VERSION, _PYTHON):
+            return None
+        return cls(
+            {tuple(path): Part(text, kind) for text, kind, *path in stored["parts"]},
+            frozenset(map(tuple, stored["overwritten"])),
+            frozenset(map(tuple, stored["resized"])),
+            dict(stored["libraries"]),
+            dict(stored["files"]),
         )
 
+    def compare(self, now: Survey, *, has_run: bool, was_sent: bool = False) -> Verdict:
+        """Judge the differences.
 
-def _digest(*parts: bytes) -> str:
-    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:12]
+        Args:
+            now: The same sweep in this process.
+            has_run: Whether earlier runs may have left their traces in it.
+            was_sent: Whether it may have been pickled, which keeps values but rebuilds objects.
+        """
+        verdict = Verdict([], [])
+        for path, there, here in _changes(self.parts, now.parts):
+            kinds = {part.kind for part in (there, here) if part}
+            is_entry = not (there and here)
+            is_structure = "name" in kinds or (is_entry and not path[-1].startswith("["))
+            if was_sent and is_structure:
+                continue
+            by_runs = _is_within(path, self.overwritten) or (is_entry and path[:-1] in self.resized)
+            is_filled = _is_within(path, now.filled)
+            # A run sets a number anew, but may leave most of an array as it found it.
+            is_partly_kept = not is_entry and kinds == {"digest"}
+            if kinds == {"hint"}:
+                verdict.doubts.append(f"{_name(path)} may have changed")
+            elif has_run and ((by_runs and not is_partly_kept) or (is_filled and is_entry)):
+                continue
+            elif by_runs or (is_filled and (has_run or is_entry)):
+                verdict.doubts.append(f"{_name(path)} has changed, perhaps only through the runs")
+            else:
+                verdict.differences.append(_difference(path, there, here))
+        verdict.doubts.extend(self._further_doubts(now))
+        return verdict
+
+    def _further_doubts(self, now: Survey) -> Iterator[str]:
+        for path, part in now.parts.items():
+            if part.kind == "hidden" and path in self.parts:
+                yield f"{_name(path)} does not show what it holds"
+        both = self.parts.keys() & now.parts.keys()
+        there, here = (_keys_in_order(each, both) for each in (self.parts, now.parts))
+        for path in there:
+            if there[path] != here[path] and path not in self.resized:
+                yield f"{_name(path)} is in another order"
+        for name, version in self.libraries.items():
+            if now.versions.get(name, version) != version:
+                yield f"{name} was {version} and is {now.versions[name]}"
+
+
+def _changes(
+    there: Mapping[Path, Part], here: Mapping[Path, Part]
+) -> Iterator[tuple[Path, Part | None, Part | None]]:
+    """The parts that differ, but not those inside a part that differs."""
+    for path in {**there, **here}:
+        parent = path[:-1]
+        is_outermost = not path or (there.get(parent) == here.get(parent) and parent in there)
+        if there.get(path) != here.get(path) and is_outermost:
+            yield path, there.get(path), here.get(path)
+
+
+def _is_within(path: Path, places: frozenset[Path] | set[Path]) -> bool:
+    return any(path[:length] in places for length in range(len(path) + 1))
+
+
+def _keys_in_order(parts: Mapping[Path, Part], among: set[Path]) -> dict[Path, list[str]]:
+    keys: dict[Path, list[str]] = {}
+    for path in parts:
+        if path in among and path and path[-1].startswith("["):
+            keys.setdefault(path[:-1], []).append(path[-1])
+    return keys
+
+
+def _name(path: Path) -> str:
+    return "".join(path).removeprefix(".") or "the experiment"
+
+
+def _difference(path: Path, there: Part | None, here: Part | None) -> str:
+    def shown(part: Part | None) -> str:
+        if part is None:
+            return "absent"
+        return part.text if part.kind in ("name", "plain") else repr(part.text)
+
+    phrase = f"{_name(path)} is {shown(there)} there and {shown(here)} here"
+    return phrase if len(path) < 2 else f"{_name(path[:1])} is different, as {phrase}"

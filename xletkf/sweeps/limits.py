@@ -6,7 +6,7 @@ import contextlib
 import functools
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -40,15 +40,48 @@ class _Shared:
 @functools.lru_cache(maxsize=1)
 def _libraries(modules_loaded: int) -> ThreadpoolController:
     """Finding the libraries takes milliseconds, and only an import can bring a new one."""
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
-_ONE_BLAS_THREAD = _Shared(lambda: _libraries(len(sys.modules)).limit(limits=1, user_api="blas"))
+def _set_for_the_process(counts: Mapping[Any, int]) -> None:
+    """From a thread of its own, so that a library with a limit for each thread is left alone."""
+
+    def set_counts() -> None:
+        for library, count in counts.items():
+            # threadpoolctl 3.8 heeds only the first thread that set OpenBLAS, while that lives.
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread(force=True)
+            library.set_num_threads(count)
+
+    thread = threading.Thread(target=set_counts)
+    thread.start()
+    thread.join()
+
+
+@contextlib.contextmanager
+def _one_blas_thread_in_the_process() -> Iterator[None]:
+    libraries = _libraries(len(sys.modules)).lib_controllers
+    before = {each: each.num_threads for each in libraries if each.num_threads != 1}
+    _set_for_the_process(dict.fromkeys(before, 1))
+    try:
+        yield
+    finally:
+        _set_for_the_process(before)
+
+
+_ONE_BLAS_THREAD = _Shared(_one_blas_thread_in_the_process)
+
+
+def _one_blas_thread_in_this_thread() -> contextlib.AbstractContextManager[Any]:
+    """For the libraries that the process's limit did not reach, such as MKL."""
+    libraries = _libraries(len(sys.modules))
+    unlimited = [each.filepath for each in libraries.lib_controllers if each.num_threads != 1]
+    return libraries.select(filepath=unlimited).limit(limits=1)
 
 
 @contextlib.contextmanager
 def inside_a_sweep(flags_divergence: bool) -> Iterator[None]:
     """One kernel thread, one BLAS thread, and no warning for what `diverged` will report."""
     quiet = unannounced() if flags_divergence else contextlib.nullcontext()
-    with _ONE_BLAS_THREAD, quiet, single_threaded():
+    with _ONE_BLAS_THREAD, _one_blas_thread_in_this_thread(), quiet, single_threaded():
         yield

@@ -5,7 +5,10 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import itertools
+import os
+import threading
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -13,7 +16,9 @@ import xarray as xr
 
 from xletkf.errors import BlowUpError, warn
 from xletkf.experiments import Experiment
+from xletkf.identity import Survey
 from xletkf.sweeps import results
+from xletkf.sweeps.description import describe, is_described
 from xletkf.sweeps.grid import Grid
 from xletkf.sweeps.limits import inside_a_sweep
 from xletkf.sweeps.results import Result
@@ -40,6 +45,26 @@ class Runs:
 
     def settings(self, point: Point) -> dict[str, Any]:
         return {name: self.grid[name][at] for name, at in zip(self.grid, point, strict=False)}
+
+    def description(self) -> dict[str, Any]:
+        return {
+            "experiment": self.subject.name,
+            "settings": self.subject.settings(),
+            "grid": describe(self.grid),
+            "seed": self.seed,
+            "keep": list(self.keep),
+        }
+
+    def undescribed_axes(self) -> dict[str, Any]:
+        """The swept values of which the description shows only the surface."""
+        return {f"the grid of {n}": each for n, each in self.grid.items() if not is_described(each)}
+
+    def survey(self) -> Survey:
+        """All that the runs are made of, as it is now in this process."""
+        survey = Survey(self.subject.roots() | self.undescribed_axes())
+        values = itertools.chain(*self.grid.values())
+        survey.texts |= {os.fspath(each) for each in values if isinstance(each, str | PurePath)}
+        return survey
 
     def outcome(self, point: Point) -> tuple[Any, bool]:
         """What the run returns, and whether it was given its seed or realization."""
@@ -82,19 +107,38 @@ def find_layout(runs: Runs, realizations: int) -> tuple[Result, dict[Point, Valu
     return results.experiment_layout() if is_built_in else results.as_result({}, ()), {}
 
 
+class _Check:
+    """Whether a store is still that of the runs. Each copy in another process finds out anew."""
+
+    def __init__(self) -> None:
+        self._lock, self._passed = threading.Lock(), False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Check, ()
+
+    def require(self, store: Store, runs: Runs) -> None:
+        with self._lock:
+            if not self._passed:
+                store.require_unchanged(runs.survey())
+                self._passed = True
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """What a worker needs to make any chunk."""
+    """What a worker needs to make any chunk. Each computation takes a copy of its own."""
 
     runs: Runs
     layout: Result
     known: Mapping[Point, Values]
     store: Store | None
+    _check: _Check = dataclasses.field(default_factory=_Check, init=False)
 
     def chunk(self, region: Sequence[range]) -> Values:
         """The results in one block of settings and realizations, from the store if it has them."""
         values = self.store.read(region) if self.store else None
         if values is None or values.keys() != self.layout.variables.keys():
+            if self.store:
+                self._check.require(self.store, self.runs)
             values = self._compute(region)
             if self.store:
                 self.store.write(region, values)

@@ -17,10 +17,12 @@ import xarray as xr
 
 from xletkf._version import __version__
 from xletkf.archive import load, save
-from xletkf.atomic import PARTIAL_SUFFIX, replacing
+from xletkf.atomic import PARTIAL_SUFFIX, replacing, replacing_all
+from xletkf.identity import Survey
+from xletkf.sweeps.identity import Identity, listed
 
 FORMAT_VERSION = 1
-_MANIFEST, _LAYOUT, _CHUNKS = "sweep.json", "layout.nc", "chunks"
+_MANIFEST, _IDENTITY, _LAYOUT, _CHUNKS = "sweep.json", "identity.json", "layout.nc", "chunks"
 _TAG = "(store)"
 _SECONDS_UNTIL_ABANDONED = 600
 
@@ -33,11 +35,35 @@ class Store:
         folder: Its absolute path.
         tag: A random name that its chunks carry, so that no other store's are taken for them.
         chunks: The chunk size along each dimension.
+        description: The sweep's settings, as the manifest has them.
+        identity: What its runs were made of, if that is on record and can be compared.
     """
 
     folder: Path
     tag: str
     chunks: Mapping[str, int]
+    description: Mapping[str, Any]
+    identity: Identity | None
+
+    def require_unchanged(self, survey: Survey) -> None:
+        """Refuse to add chunks from a process that sees another folder, or runs something else."""
+        self._require_visible()
+        if self.identity is None:
+            return
+        if differences := self.identity.compare(survey, has_run=True, was_sent=True).differences:
+            raise ValueError(
+                f"The store {self.folder} was made with other settings: {listed(differences)}. "
+                "That has changed since the call of sweep, or this worker has loaded another "
+                "version. Undo the change, or restart the workers."
+            )
+
+    def _require_visible(self) -> None:
+        path = self.folder / _MANIFEST
+        if not path.is_file() or _read_manifest(path)["tag"] != self.tag:
+            raise ValueError(
+                f"The store {self.folder} is gone, or this worker cannot see it. Put it on a disk "
+                "that all workers share under that path."
+            )
 
     def layout(self) -> xr.Dataset:
         """The names, shapes and labels of one run's results."""
@@ -57,7 +83,8 @@ class Store:
     def write(self, region: Sequence[range], arrays: Mapping[str, np.ndarray]) -> None:
         """Keep a chunk. Each writer has a file of its own until the chunk is whole."""
         path = self._path(region)
-        path.parent.mkdir(parents=True, exist_ok=True)
+        self._require_visible()
+        path.parent.mkdir(exist_ok=True)
         with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
             archive.writestr(_TAG, self.tag)
             for name, array in arrays.items():
@@ -76,28 +103,22 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     return array
 
 
-def open_store(
-    folder: str | os.PathLike[str], identity: Mapping[str, Any], defaults: Mapping[str, Any]
-) -> Store | None:
-    """The store that an earlier call with this `identity` made, or None if there is none yet."""
+def open_store(folder: str | os.PathLike[str]) -> Store | None:
+    """The store that an earlier call made, or None if there is none yet."""
     path = Path(folder).expanduser().resolve()
     if not (path / _MANIFEST).is_file():
         _require_unused(path)
         return None
     manifest = _read_manifest(path / _MANIFEST)
-    differences = _differences(manifest["sweep"], identity, defaults)
-    if differences:
-        raise ValueError(
-            f"The store {folder} was made with other settings: {'; '.join(differences)}. "
-            "Use those settings, or another folder."
-        )
+    identity = _read_identity(path / _IDENTITY, manifest["tag"])
     _remove_abandoned(path)
-    return Store(path, manifest["tag"], manifest["chunks"])
+    return Store(path, manifest["tag"], manifest["chunks"], manifest["sweep"], identity)
 
 
 def create_store(
     folder: str | os.PathLike[str],
-    identity: Mapping[str, Any],
+    description: Mapping[str, Any],
+    identity: Identity,
     chunks: Mapping[str, int],
     layout: xr.Dataset,
 ) -> Store:
@@ -105,16 +126,18 @@ def create_store(
     path = Path(folder).expanduser().resolve()
     path.mkdir(parents=True, exist_ok=True)
     save(layout, path / _LAYOUT)
-    store = Store(path, uuid.uuid4().hex, chunks)
+    store = Store(path, uuid.uuid4().hex, chunks, description, identity)
     manifest = {
         "xletkf_format_version": FORMAT_VERSION,
         "xletkf_version": __version__,
         "tag": store.tag,
         "chunks": chunks,
-        "sweep": identity,
+        "sweep": description,
     }
-    with replacing(path / _MANIFEST) as partial:
-        partial.write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
+    contents = {_IDENTITY: {"tag": store.tag, **identity.to_json()}, _MANIFEST: manifest}
+    with replacing_all([path / name for name in contents]) as partials:
+        for partial, content in zip(partials, contents.values(), strict=True):
+            partial.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
     return store
 
 
@@ -122,10 +145,11 @@ def _require_unused(path: Path) -> None:
     if path.exists() and not path.is_dir():
         raise ValueError(f"The store {path} is a file. Give the name of a folder.")
     names = os.listdir(path) if path.exists() else []
+    ours = (_LAYOUT, _CHUNKS, _IDENTITY) if _LAYOUT in names else (_CHUNKS,)
     others = [
         name
         for name in sorted(names)
-        if name not in (_LAYOUT, _CHUNKS) and not name.endswith(PARTIAL_SUFFIX) and name[0] != "."
+        if name not in ours and not name.endswith(PARTIAL_SUFFIX) and name[0] != "."
     ]
     if others:
         raise ValueError(
@@ -153,31 +177,12 @@ def _read_manifest(path: Path) -> dict[str, Any]:
     return manifest
 
 
-def _differences(
-    stored: Mapping[str, Any], asked: Mapping[str, Any], defaults: Mapping[str, Any]
-) -> list[str]:
-    def flat(identity: Mapping[str, Any]) -> dict[str, Any]:
-        swept = {f"the grid of {name}": values for name, values in identity["grid"].items()}
-        return {
-            # A setting that a later version adds is no difference while it keeps its default.
-            **defaults,
-            **identity["settings"],
-            **swept,
-            **{f"the {key}": identity[key] for key in ("experiment", "seed")},
-            "the list of swept settings": list(identity["grid"]),
-            "keep": identity["keep"],
-        }
-
-    there, here = flat(stored), flat(asked)
-    return [
-        f"{name} is {_shown(there, name)} there and {_shown(here, name)} here"
-        for name in {**there, **here}
-        if there.get(name, ...) != here.get(name, ...)
-    ]
-
-
-def _shown(settings: Mapping[str, Any], name: str) -> str:
-    return repr(settings[name]) if name in settings else "absent"
+def _read_identity(path: Path, tag: str) -> Identity | None:
+    try:
+        stored = json.loads(path.read_text(encoding="utf-8"))
+        return Identity.from_json(stored) if stored["tag"] == tag else None
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return None
 
 
 def _remove_abandoned(path: Path) -> None:

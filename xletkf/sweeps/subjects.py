@@ -12,8 +12,8 @@ from typing import Any
 from xletkf.errors import check_names
 from xletkf.experiments import Experiment
 from xletkf.randomness import generator
+from xletkf.sweeps.description import describe, describe_function, is_described, undescribed
 from xletkf.sweeps.grid import Grid
-from xletkf.sweeps.identity import describe, describe_function
 
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 
@@ -49,6 +49,14 @@ class BuiltIn:
 
     def defaults(self) -> dict[str, Any]:
         return {name: describe(value) for name, value in _defaults(self.kind).items()}
+
+    def roots(self) -> dict[str, Any]:
+        """What a store has to look into, beyond `settings`."""
+        return {"": self.kind} | {n: v for n, v in self.fixed.items() if not is_described(v)}
+
+    def undescribed(self) -> list[str]:
+        own = [] if is_described(self.kind) else [self.name]
+        return own + [name for name in self.roots() if name]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +102,12 @@ class Function:
 
     def defaults(self) -> dict[str, Any]:
         return {}
+
+    def roots(self) -> dict[str, Any]:
+        return {"": self.function}
+
+    def undescribed(self) -> list[str]:
+        return undescribed(self.function)
 
 
 Subject = BuiltIn | Function

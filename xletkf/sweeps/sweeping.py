@@ -5,15 +5,19 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from xletkf.errors import check_count
 from xletkf.sweeps import grid as grids
+from xletkf.sweeps.description import describe
 from xletkf.sweeps.graph import lazy_variables
-from xletkf.sweeps.identity import describe
+from xletkf.sweeps.identity import Identity, note_swept
+from xletkf.sweeps.inputs import watching_inputs
 from xletkf.sweeps.results import Result
+from xletkf.sweeps.resuming import check_store
 from xletkf.sweeps.running import Plan, Point, Runs, Values, find_layout
 from xletkf.sweeps.store import Store, create_store, open_store
 from xletkf.sweeps.subjects import BuiltIn, as_subject
@@ -45,7 +49,8 @@ def sweep(
             they are labelled as text, by their repr.
         realizations: The number of independent repeats.
         seed: With the realization, the key to all randomness.
-        store: A folder that keeps finished chunks, so that the same call resumes.
+        store: A folder that keeps finished chunks, so that the same call resumes. It is refused
+            once the settings, or the code and data that the experiment refers to, have changed.
         keep: Variables of the run to keep whole, such as `"forcing_mean"`; `"series"` for all
             that run over time; `"ensembles"` for every member at every time.
         chunks: The chunk size along some of the dimensions, such as `{"realization": 5}`.
@@ -76,10 +81,11 @@ def sweep(
     given_chunks = {} if chunks is None else chunks
     grids.check_chunks(given_chunks, sizes)
 
+    has_run = note_swept(runs.subject.roots()[""])
     if store is None:
         plan, chunks = _fresh_plan(runs, sizes, given_chunks)
     else:
-        plan, chunks = _stored_plan(runs, sizes, given_chunks, store)
+        plan, chunks = _stored_plan(runs, sizes, given_chunks, store, has_run)
     return xr.Dataset(
         lazy_variables(plan, sizes, chunks), {**coords, **plan.layout.coords}, _attributes(runs)
     )
@@ -107,19 +113,20 @@ def _stored_plan(
     sizes: Mapping[str, int],
     given_chunks: Mapping[str, int],
     folder: str | os.PathLike[str],
+    has_run: bool,
 ) -> tuple[Plan, Mapping[str, int]]:
-    identity = {
-        "experiment": runs.subject.name,
-        "settings": runs.subject.settings(),
-        "grid": describe(runs.grid),
-        "seed": runs.seed,
-        "keep": list(runs.keep),
-    }
-    store = open_store(folder, identity, runs.subject.defaults())
+    description, survey = runs.description(), runs.survey()
+    store = open_store(folder)
     known: Mapping[Point, Values] = {}
     if store is None:
-        plan, chunks = _fresh_plan(runs, sizes, given_chunks)
-        store, known = create_store(folder, identity, chunks, plan.layout.to_dataset()), plan.known
+        path = Path(folder).expanduser().resolve()
+        with watching_inputs(survey.texts, path) as files:
+            plan, chunks = _fresh_plan(runs, sizes, given_chunks)
+        identity = Identity.around_first_run(survey, runs.survey(), files)
+        layout, known = plan.layout.to_dataset(), plan.known
+        store = create_store(path, description, identity, chunks, layout)
+    else:
+        check_store(store, runs, description, survey, has_run)
     _check_same_chunks(store, given_chunks)
     return Plan(runs, Result.from_dataset(store.layout()), known, store), store.chunks
 

@@ -1,0 +1,115 @@
+import pickle
+import subprocess
+import sys
+import textwrap
+import threading
+import types
+from pathlib import Path
+
+import cloudpickle
+import numpy as np
+import pytest
+from edited_sources import CASES, HEAD
+from hypothesis import given
+from hypothesis import strategies as st
+
+from xletkf.identity import Survey, fingerprint
+
+
+def loaded(source, value="1.0"):
+    module = types.ModuleType("mine")
+    exec((HEAD + textwrap.dedent(source)).replace("VALUE", value), vars(module))
+    return module
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_an_edit_changes_the_fingerprint_and_loading_again_does_not(case, monkeypatch):
+    def of(value, before=""):
+        module = types.ModuleType("mine")
+        monkeypatch.setitem(sys.modules, "mine", module)
+        exec(before + (HEAD + CASES[case]).replace("VALUE", value), vars(module))
+        survey = Survey({"": module.trial})
+        assert {part.kind for part in survey.parts.values()} <= {"name", "plain", "digest"}
+        return survey.digest()
+
+    assert of("1.0") == of("1.0", "# Moved down\n\n") != of("3.0")
+
+
+EVERY_CASE = """
+import sys, types, edited_sources as e, xletkf.identity
+for source in e.CASES.values():
+    sys.modules["mine"] = module = types.ModuleType("mine")
+    exec((e.HEAD + source).replace("VALUE", "1.0"), vars(module))
+    print(xletkf.identity.fingerprint(module.trial))
+"""
+
+
+@pytest.mark.slow
+def test_another_process_agrees(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "mine", None)
+    exec(EVERY_CASE, {})
+    command, folder = [sys.executable, "-c", EVERY_CASE], Path(__file__).parents[1]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
+    theirs, ours = done.stdout.split(), capsys.readouterr().out.split()
+    assert dict(zip(CASES, theirs, strict=True)) == dict(zip(CASES, ours, strict=True))
+
+
+def test_comments_docstrings_and_layout_do_not_count_but_what_is_guarded_does():
+    plain = """
+        def trial(a):
+            try:
+                b = max(a, 2)
+                c = 1 / b
+            except ZeroDivisionError:
+                c = 0
+            return c
+    """
+    adorned = plain.replace("(a):", "(a):\n            'Text.'  # A remark").replace(
+        " 2)", "\n            2)"
+    )
+    assert fingerprint(loaded(plain).trial) == fingerprint(loaded(adorned).trial)
+    moved = plain.replace("try:\n                b = max(a, 2)", "b = max(a, 2)\n            try:")
+    assert fingerprint(loaded(plain).trial) != fingerprint(loaded(moved).trial)
+    keyword = "def trial(a): return dict(b=a)"
+    assert fingerprint(loaded(keyword).trial) != fingerprint(
+        loaded(keyword.replace("b=", "c=")).trial
+    )
+
+
+VALUES = st.recursive(
+    st.none() | st.integers(0, 2) | st.sampled_from(["0", "", "[0]", 0.5]),
+    lambda inner: (
+        st.lists(inner, max_size=3)
+        | st.tuples(inner)
+        | st.dictionaries(st.sampled_from([0, "0", (0,)]), inner, max_size=2)
+    ),
+    max_leaves=4,
+)
+
+
+@given(VALUES, VALUES)
+def test_values_have_one_fingerprint_exactly_if_they_are_equal(one, other):
+    assert (fingerprint(one) == fingerprint(other)) == (one == other)
+    assert fingerprint(pickle.loads(cloudpickle.dumps(one))) == fingerprint(one)
+
+
+def test_the_layout_of_an_array_in_memory_does_not_count():
+    array = np.arange(300_000.0).reshape(500, 600)
+    assert fingerprint(array) == fingerprint(np.asfortranarray(array)) != fingerprint(array.T)
+
+
+def test_nothing_makes_it_fail_and_what_it_cannot_see_is_marked():
+    class Hostile:
+        def __getattribute__(self, name):
+            raise RuntimeError(name)
+
+    loop, chain, stream = [], None, (each for each in [1])
+    loop.append(loop)
+    for _ in range(5000):
+        chain = [chain]
+    values = {"loop": loop, "lock": threading.Lock(), "chain": chain, "stream": stream}
+    survey = Survey(values | {"hostile": Hostile()})
+    hidden = {path[0] for path, part in survey.parts.items() if part.kind == "hidden"}
+    assert hidden == {"chain", "stream", "hostile"}
+    assert next(stream) == 1
+    assert fingerprint(Hostile())
