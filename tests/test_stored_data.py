@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import stored_sweep
 import xarray as xr
 
 import xletkf as xl
@@ -56,3 +57,26 @@ def test_a_store_is_read_without_a_run_and_then_extended(tmp_path, monkeypatch):
         stored = small_sweep(store).compute()
     assert_same(stored, small_sweep().compute())
     xr.testing.assert_identical(small_sweep(store, 3).isel(realization=[0, 1]).compute(), stored)
+
+
+def own_sweep(function, name, tmp_path):
+    """The stored values, from a copy in which no chunk can be computed again."""
+    store = shutil.copytree(VERSION_1 / name, tmp_path / name)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("xletkf.sweeps.running.Plan._compute", lambda *_: pytest.fail("It ran."))
+        return xl.sweep(function, {"a": [1, 2]}, realizations=1, store=store).y.values.ravel()
+
+
+@pytest.mark.filterwarnings("ignore:.*numpy was")
+@pytest.mark.parametrize("name", ["store_plain", "store_identity_plain"])
+def test_a_functions_store_resumes_until_its_data_changes(name, tmp_path, monkeypatch):
+    assert own_sweep(stored_sweep.plain, name, tmp_path).tolist() == [9, 12]
+    monkeypatch.setattr(stored_sweep, "WEIGHTS", np.ones(3))
+    with pytest.raises(ValueError, match="other settings: weighted is"):
+        own_sweep(stored_sweep.plain, name, tmp_path / "again")
+
+
+def test_a_store_without_an_identity_says_what_it_cannot_check(tmp_path):
+    with pytest.warns(xl.XletkfWarning, match="no record of MODEL"):
+        values = own_sweep(stored_sweep.with_a_model, "store_with_a_model", tmp_path)
+    assert values.tolist() == [0.25, 0.5]
