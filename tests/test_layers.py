@@ -10,7 +10,7 @@ import xletkf as xl
 PACKAGE = Path(xl.__file__).parent
 FLOORS = [
     "_version errors kernels",
-    "atomic expressions identity labels netcdf quantities randomness reducing times",
+    "atomic expressions identity labels netcdf quantities randomness reducing signals times",
     "checkpoints filters geometry inflation localization members models observing priors",
     "accessor analysis cycling diagnostics metrics",
     "archive experiments restarts sweeps tuning",

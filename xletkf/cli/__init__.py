@@ -55,6 +55,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (ValueError, OSError) as error:
             _say("error", error)
             return 1
+        except MemoryError as error:
+            _say("error", f"There is not enough memory. {error} Ask for less.")
+            return 1
         except KeyboardInterrupt:
             return 130
     return 0
