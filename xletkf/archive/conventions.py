@@ -1,4 +1,4 @@
-"""Turn a Dataset into one that CF-1.11 allows, and back.
+"""Turn a Dataset into one that CF-1.11 and its checker allow, and back.
 
 Whatever has to change leaves a mark on the variable itself, so the marks stay true when somebody
 opens the file with plain xarray, takes a part and saves that.
@@ -9,6 +9,7 @@ from __future__ import annotations
 import datetime
 import json
 import math
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -16,6 +17,7 @@ import numpy as np
 import xarray as xr
 
 from xletkf._version import __version__
+from xletkf.observing.units import same_units
 
 FORMAT_VERSION = 1
 VERSION_ATTRIBUTE = "xletkf_format_version"
@@ -30,6 +32,13 @@ _DEGREES = {
     "lon": ("longitude", "degrees_east"),
     "longitude": ("longitude", "degrees_east"),
 }
+_DEGREES |= {f"obs_{name}": each for name, each in _DEGREES.items()}
+_TEMPERATURES = ("K", "degC", "degF")
+_UNKNOWN_SCALE = "temperature: unknown"
+# A reader that converted one of these from degC to K would otherwise add 273.15.
+_DIFFERENCE = re.compile(
+    r"(^|_)(spread|std|variance|rmse|crps|bias|innovation|residual|increment)(_series)?$"
+)
 _REAL_CALENDARS = ("standard", "proleptic_gregorian", "julian")
 _LINKS = ("bounds", "grid_mapping")
 _ELEMENTS_PER_DISK_CHUNK = 2**18
@@ -64,13 +73,21 @@ def decode(dataset: xr.Dataset) -> xr.Dataset:
     """A shallow copy of `dataset` with the marked indexes and attributes as they once were."""
     dataset = dataset.copy()
     dataset.attrs = _decode_attributes(dataset.attrs)
-    indexes = {}
-    for name, variable in dataset.variables.items():
+    indexes = {dim: name for name, dim in stored_dimensions(dataset).items()}
+    for variable in dataset.variables.values():
         variable.attrs = _decode_attributes(variable.attrs)
         variable.attrs.pop(TIME_MARK, None)
-        if variable.attrs.pop(INDEX_MARK, None) and variable.ndim == 1:
-            indexes[variable.dims[0]] = name
+        variable.attrs.pop(INDEX_MARK, None)
     return dataset.swap_dims(indexes)
+
+
+def stored_dimensions(dataset: xr.Dataset) -> dict[Hashable, Hashable]:
+    """The dimension along which each marked index lies in a file, such as `cycle` for `time`."""
+    return {
+        name: variable.dims[0]
+        for name, variable in dataset.variables.items()
+        if variable.attrs.get(INDEX_MARK) and variable.ndim == 1
+    }
 
 
 def _check_storable(dataset: xr.Dataset) -> None:
@@ -120,8 +137,19 @@ def _describe(name: str, variable: xr.Variable) -> None:
     elif name in _DEGREES and attrs.get("units", _DEGREES[name][1]) == _DEGREES[name][1]:
         attrs.setdefault("standard_name", _DEGREES[name][0])
         attrs.setdefault("units", _DEGREES[name][1])
-    elif attrs.get("units") in ("K", "degC", "degree_C") and "standard_name" in attrs:
-        attrs.setdefault("units_metadata", "temperature: unknown")
+    elif _involves_temperature(attrs.get("units")):
+        stated = attrs.get("units_metadata", _UNKNOWN_SCALE)
+        if _DIFFERENCE.search(name) and stated == _UNKNOWN_SCALE:
+            attrs["units_metadata"] = "temperature: difference"
+        elif "standard_name" in attrs:
+            attrs["units_metadata"] = stated
+
+
+def _involves_temperature(units: Any) -> bool:
+    if not isinstance(units, str) or units == "1":
+        return False
+    is_factor = not set(re.findall(r"[^\W\d]+", units)).isdisjoint(_TEMPERATURES)
+    return is_factor or any(same_units(units, each) for each in _TEMPERATURES)
 
 
 def _mark_time_type(variable: xr.Variable) -> None:
@@ -133,7 +161,7 @@ def _mark_time_type(variable: xr.Variable) -> None:
 
 
 def _is_cf_coordinate(name: Hashable, dataset: xr.Dataset) -> bool:
-    """CF wants numbers in strict order, and dates where the dimension is called time."""
+    """CF wants numbers in strict order. Its checker also wants dates in any `time`."""
     variable, index = dataset.variables[name], dataset.indexes[name]
     if not _calendar(variable) and (name == "time" or variable.dtype.kind not in "iufm"):
         return False
@@ -142,7 +170,7 @@ def _is_cf_coordinate(name: Hashable, dataset: xr.Dataset) -> bool:
 
 
 def _demote_indexes(dataset: xr.Dataset) -> xr.Dataset:
-    """Keep each index that CF refuses as an auxiliary coordinate, on a dimension of its own."""
+    """Keep each index that is refused as an auxiliary coordinate, on a dimension of its own."""
     for name in list(dataset.dims):
         if name in dataset.indexes and not _is_cf_coordinate(name, dataset):
             dimension = "cycle" if name == "time" else f"{name}_index"

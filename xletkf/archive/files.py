@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -53,9 +54,10 @@ def save(
 def load(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
     """Read a file that `save` wrote, with its labels and attributes as they were.
 
-    `xarray.open_dataset` reads the same values. This also checks the format version and undoes
-    what CF required: model time and text labels index their dimensions again, dates have their
-    former type, and attributes such as `None` or `True` are no longer text.
+    Plain `xarray.open_dataset` reads the same values. This, like `engine="xletkf"` there, also
+    checks the format version and undoes what the format changed: model time and text labels index
+    their dimensions again, dates have their former type, and attributes such as `None` or `True`
+    are no longer text.
 
     Args:
         path: The file.
@@ -65,14 +67,25 @@ def load(path: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:
     Returns:
         A Dataset, also where a DataArray was saved.
     """
+    if chunks is not None:
+        return open_archive(path, chunks)
+    with open_archive(path) as dataset:
+        return dataset.load()
+
+
+def open_archive(path: str | os.PathLike[str], chunks: Any = None, **options: Any) -> xr.Dataset:
+    """An archive whose values are still on disk. `options` are those of `xarray.open_dataset`."""
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"An archive is opened by its path, not from a {type(path).__name__}.")
     with netcdf.open_dataset(path, decode_cf=False) as raw:
         _check_version(raw.attrs.get(conventions.VERSION_ATTRIBUTE), path)
-        decoders = _time_decoders(raw)
-    stored = netcdf.open_dataset(path, chunks=chunks, **decoders)
+        decoders, dims = _time_decoders(raw), conventions.stored_dimensions(raw)
+    if isinstance(chunks, Mapping):
+        chunks = {dims.get(name, name): size for name, size in chunks.items()}
+    # Asking for dates, which is the default, must not make them of numbers.
+    asked = {key: each for key, each in options.items() if key not in decoders or each is not True}
+    stored = netcdf.open_dataset(path, chunks=chunks, **decoders | asked)
     dataset = conventions.decode(stored)
-    if chunks is None:
-        with stored:
-            return dataset.load()
     dataset.set_close(stored.close)
     return dataset
 
