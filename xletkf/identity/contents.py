@@ -101,6 +101,8 @@ def _lasting(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
 def changed_fields(record: Any) -> dict[str, Any]:
     """A dataclass's fields without those at a plain default, so that a version can add some."""
     found = {each: getattr(record, each.name, None) for each in dataclasses.fields(record)}
+    if type(record).__module__.startswith("xletkf."):  # Elsewhere, arrays are marked so too.
+        found = {each: value for each, value in found.items() if each.compare}
     return {
         each.name: value
         for each, value in found.items()

@@ -20,7 +20,7 @@ _LARGEST_FILE_BYTES = 2**20
 
 def read_sweep(path: Path) -> dict[str, Any]:
     """The arguments of `sweep` that the file describes. Paths in it start from its own folder."""
-    table = _read_table(path)
+    table = read_toml(path)
     check_names(str(path), table, _KEYS)
     for key in _REQUIRED:
         if key not in table:
@@ -46,11 +46,12 @@ def read_sweep(path: Path) -> dict[str, Any]:
     }
 
 
-def _read_table(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
+    """A file of settings, in any encoding that an editor may have given it."""
     with path.open("rb") as file:
         content = file.read(_LARGEST_FILE_BYTES + 1)
     if len(content) > _LARGEST_FILE_BYTES:
-        raise ValueError(f"{path} is over 1 MB, too large for a sweep's TOML file.")
+        raise ValueError(f"{path} is over 1 MB, too large for a file of settings.")
     # Windows editors and shells add byte order marks.
     encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     try:
