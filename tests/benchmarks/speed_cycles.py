@@ -18,6 +18,13 @@ import xletkf as xl
 DAPPER = "dapper==1.7.1"
 # The members are chaotic, so rounding errors grow: results are compared over the first cycles.
 COMPARED = slice(200)
+REPEATS = 5
+
+
+def median_of(function):
+    """The statistic of both sides: the median time of REPEATS calls, after one to warm up."""
+    result = function()
+    return np.median([best_of(1, function)[0] for _ in range(REPEATS)]), result
 
 
 def paper(options):
@@ -33,8 +40,8 @@ def paper(options):
             analyses.append(forcing)
         return analyses
 
-    ours, run = best_of(30, lambda: xl.assimilate(model, ensemble, observations, method, threads=1))
-    theirs, expected = best_of(3, baseline)
+    ours, run = median_of(lambda: xl.assimilate(model, ensemble, observations, method, threads=1))
+    theirs, expected = median_of(baseline)
     difference = agree(run.forcing_mean.values[COMPARED], np.mean(expected[COMPARED], axis=1))
     show("paper's cycle", ours / options.cycles, "NumPy", theirs / options.cycles, difference)
 
@@ -46,7 +53,7 @@ def state_only(options):
     seen = seen + np.random.default_rng(0).normal(0, 0.05**0.5, seen.shape)
     observations, ensemble = xl.observations(seen, error_variance=0.05), given.ensemble.state
     model, method = xl.Lorenz96(dt=0.05), xl.LETKF(xl.Window(8), inflation=1.05)
-    ours, run = best_of(30, lambda: xl.assimilate(model, ensemble, observations, method, threads=1))
+    ours, run = median_of(lambda: xl.assimilate(model, ensemble, observations, method, threads=1))
     with tempfile.TemporaryDirectory() as folder:
         problem, answer = Path(folder, "problem.npz"), Path(folder, "answer.npz")
         truth = np.vstack([ensemble.mean("member"), given.truth.state])
@@ -59,6 +66,7 @@ def state_only(options):
             variance=0.05,
             radius=8,
             inflation=1.05,
+            repeats=1 + REPEATS,
         )
         script = Path(__file__).with_name("speed_dapper.py")
         python = options.dapper or _install_dapper(folder)
@@ -76,7 +84,7 @@ def state_only(options):
         "state-only cycle",
         ours / options.cycles,
         peer,
-        theirs["seconds"] / options.cycles,
+        np.median(theirs["seconds"][1:]) / options.cycles,
         difference,
     )
 

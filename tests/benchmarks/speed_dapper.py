@@ -32,10 +32,12 @@ def main(problem, answer):
         modelling.RV(M=size, func=lambda _: given["ensemble"].copy()),
     )
     dapper.tools.progressbar.disable_progbar = True
-    method = LETKF(N=members, loc_rad=float(given["radius"]), taper="Step")
-    start = time.perf_counter()
-    method.assimilate(model, given["truth"], given["values"], liveplots=False)
-    seconds = time.perf_counter() - start
+    seconds = []
+    for _ in range(given["repeats"]):
+        method = LETKF(N=members, loc_rad=float(given["radius"]), taper="Step")
+        start = time.perf_counter()
+        method.assimilate(model, given["truth"], given["values"], liveplots=False)
+        seconds.append(time.perf_counter() - start)
     np.savez(answer, seconds=seconds, mean=method.stats.mu.a, version=dapper.__version__)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import dask.array as da
 import dask.base
-from dask._task_spec import convert_legacy_graph
+from dask.array.utils import meta_from_array
 from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
@@ -56,6 +56,16 @@ def _take_turns(layer: dict[Any, Any], goals: Sequence[Any]) -> None:
                 layer[key] = Task(key, _first, layer[key], TaskRef(goals[turn - at_once]))
 
 
+def _as_nodes(graph: dict[Any, Any]) -> dict[Any, Any]:
+    """The same graph with objects for the tasks that are still written as tuples.
+
+    Dask's optimizer converts them in order to fuse them, and fuses none that is asked for.
+    """
+    fusing = "optimization.fuse.active"
+    with dask.config.set({fusing: True} if dask.config.get(fusing, None) is False else {}):
+        return dict(da.optimize(graph, list(graph)))
+
+
 def read_again(
     array: da.Array, after: Delayed | None = None, in_turn: Sequence[Delayed] = ()
 ) -> da.Array:
@@ -70,8 +80,8 @@ def read_again(
         return (renamed(key[0]), *key[1:]) if isinstance(key, tuple) else f"{key}-{tag}"
 
     # What is in memory already, here or on a cluster, is not a task and stays shared.
-    array = array.map_blocks(_first, None, meta=array._meta)
-    nodes = convert_legacy_graph(dict(array.dask))
+    array = array.map_blocks(_first, None, meta=meta_from_array(array))
+    nodes = _as_nodes(dict(array.dask))
     keys = {key: renamed(key) for key, node in nodes.items() if not isinstance(node, DataNode)}
     layer = {}
     for old, new in keys.items():
@@ -82,4 +92,4 @@ def read_again(
         _take_turns(layer, [keys[part.key] for part in in_turn])
     needs: list[Any] = [array] if after is None else [array, after]
     graph = HighLevelGraph.from_collections(renamed(array.name), layer, needs)
-    return da.Array(graph, renamed(array.name), array.chunks, meta=array._meta)
+    return da.Array(graph, renamed(array.name), array.chunks, meta=meta_from_array(array))
