@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xletkf as xl
-from xletkf.observing import decoding, netcdf
+from xletkf.observing import decoding, variables
 
 CLEAN = """\
 time,station,lat,lon,p (hPa)
@@ -158,7 +158,7 @@ def test_a_refusal_names_the_argument_that_settles_it(read, content, cause, reme
         (dated("Jan 2 06:00", "Jan 14 18:30"), "not a date"),
         (dated("2024-02-30", "2024-01-14"), "'2024-02-30' on line 2"),
         (dated("13/01/2024", "01/14/2024"), "form of the other rows"),
-        (dated("45293.25", "45305").replace("time", "date"), "days since 1899-12-30"),
+        (dated("293.25", "305").replace("time", "date"), "days since 1899-12-30"),
         (dated("2024-10-27 02:30", "2024-10-28").replace("time", "time (Europe/Oslo)"), "twice"),
         ("x,p (hPa),units\n1,2,Pa\n", "units column"),
     ],
@@ -241,7 +241,7 @@ def test_the_limits(read, tmp_path, monkeypatch):
     monkeypatch.setattr(decoding, "MAX_TEXT_BYTES", 1000)
     with pytest.raises(ValueError, match="limit"):
         read(gzip.compress((CLEAN + FIRST * 100).encode()))
-    monkeypatch.setattr(netcdf, "MAX_NETCDF_VALUES", 3)
+    monkeypatch.setattr(variables, "MAX_VALUES", 3)
     xr.Dataset({"t": ("x", np.ones(4))}).to_netcdf(path)
     with pytest.raises(ValueError, match="4 values"):
         xl.read_observations(path, error_std=1)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from xletkf.observing import names, numerals, times
+from xletkf.errors import warn
+from xletkf.observing import letters, names, numerals, times
 from xletkf.observing.missing import MissingSpec, codes_for
 
 
@@ -20,10 +22,15 @@ class Style:
     """How a table writes its cells, as far as the user or the file has said."""
 
     decimal: str | None = None
-    delimiter: str = ","
-    preamble: str = ""
     missing: MissingSpec | None = None
     dates: times.TimeStyle = field(default_factory=times.TimeStyle)
+    time: Sequence[str] | Literal[False] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
+    wanted: Sequence[str] = ()  # Further variables that an argument names.
+    from_file: bool = False
+    delimiter: str = ","
+    preamble: str = ""
+    mark: str | None = None  # The decimal mark of the columns that are numbers already.
 
 
 def name_columns(
@@ -37,7 +44,7 @@ def name_columns(
     for i, (name, unit) in enumerate(split):
         cells = table.iloc[:, i]
         if not name or re.fullmatch(r"Unnamed: \d+", name):
-            if (cells.isna() | cells.eq("")).all():
+            if (cells.isna() | letters.as_text(cells).eq("")).all():
                 continue
             name = f"column_{i + 1}" if i else "index"
         elif repeated[name] > 1 and unit:
@@ -59,12 +66,14 @@ def name_columns(
 
 
 def _is_text(cells: pd.Series) -> bool:
+    if cells.index.name == "line":  # Straight from a file.
+        return cells.dtype.kind != "f"
     kind = pd.api.types.infer_dtype(cells, skipna=True)
     return cells.dtype.kind in "OUT" and kind in ("string", "mixed-integer", "empty", "categorical")
 
 
 def _as_text(cells: pd.Series) -> pd.Series:
-    if cells.index.name == "line":  # Straight from a file.
+    if cells.index.name == "line":
         return cells
     text = ["" if pd.isna(cell) else str(cell).strip() for cell in cells]
     return pd.Series(text, cells.index, dtype=object, name=cells.name)
@@ -80,9 +89,30 @@ class Columns:
                 self.cells[name] = each.astype(object).infer_objects()
         self.text = {name: _as_text(each) for name, each in self.cells.items() if _is_text(each)}
         self.codes = {name: codes_for(name, style.missing, style.preamble) for name in cells}
-        self.filled = {
-            name: numerals.present(each, self.codes[name].words) for name, each in self.text.items()
-        }
+        self.rows = next(iter(cells.values())).index if cells else pd.Index([])
+        self._filled: dict[str, pd.Series] = {}
+        self._aside = {"variable", "units"}
+        for name, stated in style.units.items():
+            if found := names.match(name, cells):
+                self.units[found] = stated
+
+    def filled(self, name: str) -> pd.Series:
+        """The cells of a column of text that are not missing."""
+        if name not in self._filled:
+            cells = letters.as_text(self.text[name])
+            self._filled[name] = numerals.present(cells, self.codes[name].words)
+        return self._filled[name]
+
+    def sample(self, name: str) -> pd.Series:
+        """Some of those cells, from all over the column."""
+        cells = letters.as_text(self.text[name].iloc[:: len(self.rows) // 200 + 1])
+        sample = numerals.present(cells, self.codes[name].words)
+        return sample if len(sample) > 20 else self.filled(name).iloc[:200]
+
+    def set_aside(self, dates: Collection[str]) -> None:
+        """Dates begin like numbers, but they are no values, and 31.01.2024 has no decimal mark."""
+        self._aside |= set(dates)
+        self.__dict__.pop("_marks", None)
 
     @cached_property
     def numeric(self) -> list[str]:
@@ -94,30 +124,46 @@ class Columns:
         ]
 
     def _is_numeric(self, name: str, cells: pd.Series) -> bool:
-        if name in self.filled:
-            return numerals.looks_numeric(self.filled[name])
+        if name in self.text:
+            return numerals.looks_numeric(self.sample(name))
         kind = pd.api.types.infer_dtype(cells, skipna=True)
         return kind in ("floating", "integer", "mixed-integer-float", "decimal")
 
     @cached_property
     def _marks(self) -> dict[str, dict[str, object]]:
-        wanted = [name for name in self.numeric if names.fold(name) not in names.LABELS]
-        return {
-            name: numerals.decimal_marks(self.filled[name]) for name in wanted if name in self.text
-        }
+        wanted = [n for n in self.numeric if names.fold(n) not in names.LABELS and n in self.text]
+        return {n: numerals.decimal_marks(self.filled(n)) for n in wanted if n not in self._aside}
 
-    def _fallback_mark(self, cells: pd.Series) -> str | None:
-        """The decimal mark of a column of cells like 1,234, from the rest of the table."""
-        proven = {mark for marks in self._marks.values() for mark in marks}
-        for name in self.filled.keys() & self._marks.keys():
-            if names.fold(name) in names.LATITUDES | names.LONGITUDES:
-                proven |= {mark for mark in ".," if mark in "".join(self.filled[name].iloc[:100])}
-        if proven:
-            return proven.pop() if len(proven) == 1 else None
-        usual, other = ",." if self.style.delimiter == ";" else ".,"
-        return None if other in "".join(cells.to_numpy()) else usual
+    def _other_marks(self, name: str) -> set[str]:
+        """The decimal marks that the rest of the table proves."""
+        proven = {mark for other, marks in self._marks.items() if other != name for mark in marks}
+        for other in filter(names.hemispheres, self._marks):
+            proven |= {mark for mark in ".," if mark in "".join(self.filled(other).iloc[:100])}
+        return proven | set(self.style.mark or "")
 
-    def numbers(self, name: str) -> np.ndarray:
+    def _parsed(self, name: str, needed: bool) -> pd.Series:
+        cells = self.filled(name)
+        if hemispheres := names.hemispheres(name):
+            return numerals.to_degrees(cells, hemispheres)
+        joined = "".join(cells.to_numpy())
+        if self.style.decimal or (joined.isascii() and not ("." in joined or "," in joined)):
+            return numerals.to_numbers(cells, {}, self.style.decimal or ".")
+        own = self._marks[name] if name in self._marks else numerals.decimal_marks(cells)
+        others = self._other_marks(name)
+        if len(own) == 1 and others and others.isdisjoint(own):
+            # NOAA's ISD writes tenths and then a flag, as in +0108,1.
+            cell = numerals.where(cells, next(iter(own.values())))
+            doubt = f"{cell}, but other columns have the decimal mark {others.pop()!r}"
+            if cells.iloc[:200].str.match(r"[-+]?0\d+,").any():
+                raise ValueError(f"{doubt}. If that is a number, give decimal=','; else split it.")
+            if needed and "," in own:
+                warn(f"{doubt}. It was read as one number; confirm with decimal=','.")
+        usual, unusual = ",." if self.style.delimiter == ";" else ".,"
+        if others:
+            return numerals.to_numbers(cells, own, others.pop() if len(others) == 1 else None)
+        return numerals.to_numbers(cells, own, None if unusual in joined else usual)
+
+    def numbers(self, name: str, needed: bool = True) -> np.ndarray:
         """A column that must hold numbers, with NaN where there is none."""
         if name not in self.text:
             cells = self.cells[name]
@@ -126,24 +172,23 @@ class Columns:
             plain = isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "fiu"
             values = cells.to_numpy() if plain else cells.to_numpy(np.float64, na_value=np.nan)
             return self.codes[name].blank(values)
-        cells = self.filled[name]
-        if hemispheres := names.hemispheres(name):
-            parsed = numerals.to_degrees(cells, hemispheres)
-        elif self.style.decimal:
-            parsed = numerals.to_numbers(cells, {}, self.style.decimal)
-        else:
-            own = self._marks[name] if name in self._marks else numerals.decimal_marks(cells)
-            parsed = numerals.to_numbers(cells, own, None if own else self._fallback_mark(cells))
-        return self.codes[name].blank(parsed.reindex(self.text[name].index).to_numpy())
+        return self.codes[name].blank(self._parsed(name, needed).reindex(self.rows).to_numpy())
+
+    def _is_written_date(self, name: str) -> bool:
+        return (
+            name in self._aside and name in self.text and not "".join(self.sample(name)).isdigit()
+        )
 
     def best_effort(self, name: str) -> np.ndarray:
         """Any other column: numbers if every cell is one, and else as it stands."""
-        cells = self.text.get(name, self.cells[name])
+        cells = letters.as_text(self.text.get(name, self.cells[name]))
         # An identifier such as 007 or 1E5 is text, however it looks.
         label = name in self.text and names.fold(name) in names.IDENTIFIERS
-        if name in self.numeric and not label:
+        if name in self.text and names.is_identifier(name):
+            label |= bool(cells.iloc[:1000].str.match(r"0\d").any())
+        if name in self.numeric and not label and not self._is_written_date(name):
             try:
-                return self.numbers(name)
+                return self.numbers(name, needed=False)
             except ValueError:
                 pass
         if isinstance(cells.dtype, pd.DatetimeTZDtype):

@@ -22,9 +22,6 @@ _MARKS = {
 }
 _STRAY = re.compile(r"[\udc80-\udcff]")
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"PAR1": "a Parquet file",
     b"GRIB": "a GRIB file",
     b"BUFR": "a BUFR file",
     b"%PDF": "a PDF file",
@@ -40,6 +37,11 @@ def read_text(path: Path, encoding: str | None) -> str:
                 f"This is {kind}. Save it as CSV or NetCDF, or load it yourself and pass it to "
                 "observations()."
             )
+    if b"obs_sequence" in raw[:24] and raw[:4].count(0) > 2:
+        raise ValueError(
+            "This is a binary DART obs_seq file. Write it as text with DART's obs_sequence_tool "
+            "and write_binary_obs_sequence = .false."
+        )
     text = _decode(raw, encoding).rstrip("\x00\x1a")
     if "\x00" in text:
         line = text.count("\n", 0, text.index("\x00")) + 1
@@ -47,25 +49,30 @@ def read_text(path: Path, encoding: str | None) -> str:
             f"This is neither NetCDF nor plain text: line {line} has a NUL byte. If it is text, "
             "remove that, or give its encoding=."
         )
-    text = re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+    if "\r" in text:
+        text = text.replace("\r\n", "\n")
+        text = re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
     return text.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ")
 
 
+def check_text_size(size: int) -> None:
+    """Refuse more bytes than the limit."""
+    if size > MAX_TEXT_BYTES:
+        raise ValueError(
+            f"The text is larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB. Split it by "
+            "time, or load it with pandas and pass it to observations()."
+        )
+
+
 def _read_bytes(path: Path) -> bytes:
-    too_large = ValueError(
-        f"The text is larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB. Split it by time, "
-        "or load it with pandas and pass it to observations()."
-    )
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise too_large
+    check_text_size(path.stat().st_size)
     with path.open("rb") as file:
         compressed = file.peek(2)[:2] == b"\x1f\x8b"
         try:
             raw = (gzip.GzipFile(fileobj=file) if compressed else file).read(MAX_TEXT_BYTES + 1)
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise ValueError(f"The compressed file is damaged ({error}). Copy it again.") from None
-    if len(raw) > MAX_TEXT_BYTES:
-        raise too_large
+    check_text_size(len(raw))
     return raw
 
 

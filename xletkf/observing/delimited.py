@@ -6,7 +6,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,12 +14,15 @@ import pandas as pd
 
 from xletkf.errors import warn
 from xletkf.observing import names
-from xletkf.observing.numerals import STARTS_AS_NUMBER
+from xletkf.observing.bulk import regular_cells
+from xletkf.observing.numerals import MISSING_CELLS, STARTS_AS_NUMBER
 from xletkf.observing.units import is_unit
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE_LINES = 1000
 _SAMPLE_CHARACTERS = 1_000_000
+_LONG = 100_000  # characters, from which on it pays to let pandas read the rows
+_FORMAT = re.compile(r"\d*[sdn]|%?[\d.]*[sdfieg]|[AIFE]\d[\d.]*")
 _COMMENT_MARKS = "#%!"
 # A spreadsheet's errors begin with the same mark, but they are cells.
 _COMMENT = re.compile(r"\s*(?!#(?:N/A|NV|DIV/0!|[A-Z]{3,5}[!?]|#{3,}[,;\t]))[#%!]")
@@ -35,11 +38,12 @@ Record = tuple[int, list[str]]
 
 @dataclass(frozen=True)
 class TextTable:
-    """Cells as text, indexed by line number, and what stood above them."""
+    """Cells by line number, what stood above them, and the decimal mark of any that are numbers."""
 
     cells: pd.DataFrame
     delimiter: str
     preamble: str
+    mark: str | None = None
 
 
 @dataclass(frozen=True)
@@ -51,15 +55,20 @@ class _Layout:
     score: tuple[float, int]
 
 
-def split_table(text: str, delimiter: str | None) -> TextTable:
-    """The table in `text`, without titles, comments, empty rows and repeated headers."""
-    if not text.strip():
+def split_table(
+    text: str, delimiter: str | None, decimal: str | None = None, words: Collection[str] = ()
+) -> TextTable:
+    """The table in `text`, without titles, comments, empty rows and repeated headers.
+
+    `words` mean "missing" in every column.
+    """
+    if not text or text.isspace():
         raise ValueError("The file is empty.")
     if delimiter is not None and len(delimiter) != 1:
         raise ValueError(f"delimiter must be one character (' ' for blanks), not {delimiter!r}.")
     if hint := re.match(r'"?sep=(.)"?\W*?\n', text, re.I):  # Excel's own note of the delimiter.
         delimiter, text = delimiter or hint[1], text[hint.end() - 1 :]
-    sample = text[:_SAMPLE_CHARACTERS].split("\n")[:_SAMPLE_LINES]
+    sample = _first_lines(text)
     layouts = [_layout(sample, each) for each in ([delimiter] if delimiter else _DELIMITERS)]
     layout = max(filter(None, layouts), key=lambda each: each.score, default=None)
     if layout is None:
@@ -67,8 +76,29 @@ def split_table(text: str, delimiter: str | None) -> TextTable:
             "No header row was found. The table needs a row of column names, such as "
             "'lat,lon,value', above its numbers, parted by commas, semicolons, tabs or blanks."
         )
-    preamble = "\n".join(sample[: layout.first_line - 1])
+    preamble = "\n".join(sample[: layout.header_line - 1])
+    if len(text) > _LONG and layout.delimiter.isascii():
+        start = sum(len(line) + 1 for line in sample[: layout.first_line - 1])
+        if regular := regular_cells(text, start, layout.header, layout.delimiter, decimal, words):
+            cells, mark = regular
+            cells.index = pd.RangeIndex(len(cells), name="line") + layout.first_line
+            return TextTable(cells, layout.delimiter, preamble, mark)
     return TextTable(_cells(text, layout), layout.delimiter, preamble)
+
+
+def _first_lines(text: str) -> list[str]:
+    """Enough lines to hold the header, which does not follow sixty rows of one form."""
+    lines = text[:_SAMPLE_CHARACTERS].split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
+    forms = (
+        re.search(r"\d\W+\d", line) and not _COMMENT.match(line) and [*map(line.count, ",;\t|")]
+        for line in lines
+    )
+    before, run = None, 0
+    for i, form in enumerate(forms):
+        before, run = form, run + 1 if form and form == before else 1
+        if run == 60:
+            return lines[: i + 1]
+    return lines
 
 
 def _records(lines: Iterator[str], delimiter: str, start: int = 1) -> Iterator[Record]:
@@ -128,18 +158,25 @@ def _layout_from(records: list[Record], at: int, delimiter: str) -> _Layout | No
     """The layout whose header is the given record, scored by how well the rows below fit it."""
     line, header = records[at]
     header = _bare_header(header, delimiter)
-    if _filled(header) < 2 or 2 * _numbers_in(header) >= _filled(header) or _all_units(header):
+    if _filled(header) < 2:
         return None
-    below = (each for each in itertools.islice(records, at + 1, None) if not _is_comment(each[1]))
-    rows = list(itertools.islice(below, 20))
-    first_line = line + 1
-    if rows and _is_units_row(rows[0][1], header):
-        units = [cell.strip("[]() ").strip("-") for cell in rows[0][1]]
-        pairs = itertools.zip_longest(header, units[: len(header)], fillvalue="")
-        header = [f"{name} [{unit}]" if name and unit else name for name, unit in pairs]
-        first_line = rows.pop(0)[0] + 1
+    # After a time, the columns may be called like stations: 02177000.
+    by_station = not _numbers_in(header[:1]) and names.looks_like_time(header[0])
+    by_station = by_station and not any(re.search(r"\d[-./:,]\d", cell) for cell in header)
+    if 2 * _numbers_in(header) >= _filled(header) and not by_station:
+        return None
+    if _all_units(header):
+        return None
+    units, last = _heading(records, at, header, delimiter)
+    below = itertools.islice(records, last + 1, None)
+    rows = list(itertools.islice((each for each in below if not _is_comment(each[1])), 20))
+    first_line = records[last][0] + 1
+    pairs = itertools.zip_longest(header, units[: len(header)], fillvalue="")
+    header = [f"{name} [{unit}]" if name and unit else name for name, unit in pairs]
     known = sum(names.is_known(names.split_header(cell)[0]) for cell in header)
-    if not known and (_numbers_in(header) or not rows or not _numbers_in(rows[0][1])):
+    if not known and (
+        (_numbers_in(header) and not by_station) or not rows or not _numbers_in(rows[0][1])
+    ):
         return None
     fitting = [len(row) >= len(header) and not _filled(row[len(header) :]) for _, row in rows]
     # Data that stands above a header would be lost; a later header is only a repeat.
@@ -166,19 +203,62 @@ def _bare_header(cells: list[str], delimiter: str) -> list[str]:
     return header
 
 
+def _is_unit(cell: str) -> bool:
+    return is_unit(cell) or cell == "UTC" or " since " in cell
+
+
 def _all_units(cells: list[str]) -> bool:
-    return all(is_unit(cell.strip("[]() ")) or cell == "UTC" for cell in cells if cell)
+    return all(_is_unit(cell.strip("[]() ")) for cell in cells if cell)
 
 
-def _is_units_row(cells: list[str], header: list[str]) -> bool:
-    texts = [cell.strip() for cell in cells if cell.strip() not in ("", "1", "-")]
-    if _numbers_in(texts) or len(cells) < len(header) - 1:
-        return False
+def _heading(
+    records: list[Record], at: int, header: list[str], delimiter: str
+) -> tuple[list[str], int]:
+    """The units around a header, and the last of the records that describe the columns."""
+    units: list[str] | None = None
+    last = at
+    for i, (_, cells) in enumerate(records[at + 1 : at + 5], at + 1):
+        filled = [cell.strip() for cell in cells if cell.strip()]
+        formats = all(map(_FORMAT.fullmatch, filled)) and re.search(r"\d", "".join(filled))
+        if formats and len(filled) == _filled(header):
+            last = i
+        elif units is None and (found := _units_in(cells, header, delimiter)) is not None:
+            units, last = found, i
+        elif _is_comment(cells):
+            continue
+        elif last > at and not _numbers_in(cells) and MISSING_CELLS.isdisjoint(filled):
+            last = i  # A logger says here how it sampled: Avg, Smp.
+        else:
+            break
+    if units is None and at and len(header) > 2 and records[at - 1][0] == records[at][0] - 1:
+        units = _units_in(records[at - 1][1], header, delimiter, clearly=True)
+    return units or [], last
+
+
+def _units_in(
+    row: list[str], header: list[str], delimiter: str, clearly: bool = False
+) -> list[str] | None:
+    """The units, if that is what a row holds. A comment must look `clearly` like them."""
+    commented = _is_comment(row) and row[0].strip() != "%"
+    cells = [*_bare_header(row, delimiter)] if commented else row
+    units = [cell.strip().removeprefix("[").removesuffix("]") for cell in cells]
+    units = [re.sub(r"^\(([^()]*)\)$|^-+$", r"\1", cell) for cell in units]
+    texts = [cell for cell in units if cell.lower() not in ("", "1", "1e-3", "0.001")]
+    if _numbers_in(texts) or len(row) < len(header) - 1 or names.find_role("units", header):
+        return None
+    if any(names.is_known(cell) and not _is_unit(cell) for cell in texts):
+        return None
+    count = sum(_is_unit(cell) and cell != "in" for cell in texts)
+    if commented or clearly:
+        fits = len(cells) == len(header) or (delimiter != " " and len(row) == len(header))
+        return units if fits and count and 2 * count >= len(texts) else None
     if not texts:
-        return not _numbers_in(cells)
-    if any(names.is_known(cell) and not is_unit(cell) for cell in texts):
-        return False
-    return any(is_unit(cell.strip("[]() ")) for cell in texts)
+        return None if _numbers_in(cells) else units
+    # Units that we do not know are still no data, if the first column, a time or a name, has none.
+    unknown = (not units[0] or row[-1].strip()[-1:] in ("]", ")")) and not _numbers_in(cells)
+    return (
+        units if count or "in" in texts or (unknown and MISSING_CELLS.isdisjoint(texts)) else None
+    )
 
 
 def _cells(text: str, layout: _Layout) -> pd.DataFrame:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +15,7 @@ from xletkf.errors import check_number, suggest
 from xletkf.observing import names
 from xletkf.observing.rows import Field
 from xletkf.observing.units import same_units
+from xletkf.observing.variables import error_of
 
 ErrorSpec: TypeAlias = (
     float | str | xr.DataArray | xr.Dataset | np.ndarray | pd.Series | Mapping[str, Any]
@@ -39,18 +40,23 @@ class Request:
                 "To observe several columns, list them in value=."
             )
 
-    def error(self, known: Sequence[str]) -> tuple[str, Any]:
-        """The kind of error and how it is given; by default, in a column named after its kind."""
+    @property
+    def has_error(self) -> bool:
+        """Whether the arguments give one."""
+        return self.error_variance is not None or self.error_std is not None
+
+    def error(self, known: Sequence[str], declared: str | None = None) -> tuple[str, Any]:
+        """The kind of error and how it is given, if at all.
+
+        By default it is in a column named after its kind, or else in the `declared` one.
+        """
         for kind in ("error_variance", "error_std"):
             if getattr(self, kind) is not None:
                 return kind, getattr(self, kind)
         for kind in ("error_variance", "error_std"):
             if column := names.find_role(kind, known):
                 return kind, column
-        raise ValueError(
-            "The observations have no error. Give error_variance or error_std, as a number or "
-            "as the name of a column."
-        )
+        return "error_std", declared
 
     def error_columns(self, known: Sequence[str]) -> set[str]:
         """The columns that hold errors, whether or not they are used."""
@@ -82,6 +88,7 @@ def candidates(numeric: Sequence[str], errors: set[str]) -> list[str]:
 
 def only_candidate(found: Sequence[str], known: Sequence[str]) -> str:
     """The one column that can hold the values."""
+    found = [name for name in found if not names.is_identifier(name)] or found
     found = [name for name in found if names.fold(name) not in names.MAYBE_POSITIONS] or found
     if len(found) == 1:
         return found[0]
@@ -108,16 +115,27 @@ def to_fields(data: xr.Dataset, columns: list[str], request: Request, named: boo
             "one with value=, or pass a mapping from these names to the ensemble's."
         )
     known = [str(name) for name in data.variables]
-    kind, spec = request.error(known)
+    specs = {column: request.error(known, error_of(data, column)) for column in columns}
+    if all(spec is None for _, spec in specs.values()):
+        raise ValueError(
+            "The observations have no error. Give error_variance or error_std, as a number or "
+            "as the name of a column."
+        )
     hidden = {*columns, *request.error_columns(known)}
+    if "format" in data.attrs:
+        hidden |= set(map(str, data.data_vars)) - {"units"}
     labelled = data.set_coords([name for name in known if name not in hidden])
     fields = []
-    for column in columns:
+    for column, (kind, spec) in specs.items():
         values = _with_positions(labelled[column].drop_vars(hidden, errors="ignore"))
         source_names = values.coords.get("variable")
         values, variable = _name_variable(values, request.variable, named or len(columns) > 1)
         errors = _errors(spec, kind, data, values, variable, source_names)
         fields.append(Field(values, errors, kind, variable))
+    observed = [field.variable for field in fields]
+    if len(set(observed)) < len(observed) and None not in observed:  # A column for each station.
+        label = "column" if names.match("station", known) else "station"
+        fields = [replace(f, values=f.values.assign_coords({label: f.values.name})) for f in fields]
     return fields
 
 
@@ -193,8 +211,9 @@ def _errors(
         return _one_error(_entry(spec, kind, variable, values.name), kind, data, values)
     errors = xr.Variable((), np.nan)
     labels = values["variable"].variable
-    pairs = pd.DataFrame({"new": labels.values.ravel(), "old": source_names.values.ravel()})
-    for new, old in pairs.drop_duplicates().itertuples(index=False):
+    sources = pd.Series(source_names.values.ravel(), dtype=object).drop_duplicates()
+    for at, old in sources.items():
+        new = str(labels.values.flat[at])
         error = _one_error(_entry(spec, kind, new, old), kind, data, values)
         errors = xr.where(source_names.variable == old, error, errors)
     return errors
@@ -209,6 +228,8 @@ def _entry(spec: Mapping[Any, Any], kind: str, variable: object, source: object)
 
 
 def _one_error(spec: Any, kind: str, data: xr.Dataset, values: xr.DataArray) -> xr.Variable:
+    if spec is None:
+        return xr.Variable((), np.nan)
     if isinstance(spec, str):
         spec = data[names.find(spec, data.variables, kind)]
     if isinstance(spec, xr.DataArray):

@@ -8,13 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xletkf.errors import warn
 from xletkf.observing import names
 
 Codes = float | str | Sequence[float | str]
 MissingSpec = Codes | Mapping[str, Codes]
 
-_NINES = [999, 9999, 99999, 999999, 9999999, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99, 99999.9]
-_CUSTOMARY = np.array([*_NINES, *(-each for each in _NINES), -99, -888888, -32767, -32768])
+_NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 9) for part in range(4)]
+_CUSTOMARY = np.array([*_NINES, *(-each for each in _NINES), -888888, -32767, -32768, 32767, 65535])
+# These are as often measured.
+_POSSIBLE = np.array([-9, -9.9, -9.99, 9.99, 9.999, -999.25, -6999, -7777, -7999, -8888])
 _HUGE = 1e20
 _STATEMENT = re.compile(
     r"(?:missing|fill|no.?data)[a-z_ ]{0,30}[:=,;\s\"']+([-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?)", re.I
@@ -40,9 +43,7 @@ class Missing:
 
 def codes_for(column: str, spec: MissingSpec | None, preamble: str = "") -> Missing:
     """The codes of a column: the user's, and a customary one that the file's title rows state."""
-    if isinstance(spec, Mapping):
-        spec = next((each for key, each in spec.items() if names.match(key, [column])), None)
-    given = [] if spec is None else np.ravel(np.array(spec, dtype=object)).tolist()
+    given = _given(column, spec) or []
     numbers = [code for code in map(float, _STATEMENT.findall(preamble)) if _is_customary(code)]
     for code in given:
         if re.fullmatch(r"[-+]?\d+[.,]?\d*(e[-+]?\d+)?", str(code), re.I):
@@ -50,29 +51,60 @@ def codes_for(column: str, spec: MissingSpec | None, preamble: str = "") -> Miss
     return Missing(tuple(numbers), tuple(code for code in given if isinstance(code, str)))
 
 
+def is_trusted(column: str, spec: MissingSpec | None) -> bool:
+    """Whether the user has said that all the column's numbers are real."""
+    return _given(column, spec) in ([], [""])
+
+
+def _given(column: str, spec: MissingSpec | None) -> list[float | str] | None:
+    if isinstance(spec, Mapping):
+        spec = next((each for key, each in spec.items() if names.match(key, [column])), None)
+    return None if spec is None else np.ravel(np.array(spec, dtype=object)).tolist()
+
+
 def _is_customary(values: np.ndarray | float) -> np.ndarray:
     customary = _CUSTOMARY.astype(np.result_type(values, np.float32))
     return np.isin(values, customary) | (np.abs(values) >= _HUGE)
 
 
-def refuse_unstated_codes(column: str, values: np.ndarray) -> None:
-    """Refuse a customary code, such as -999, that lies far from all the column's other numbers."""
+def check_codes(column: str, values: np.ndarray, preamble: str = "", strict: bool = True) -> None:
+    """Name a customary code, such as -999, that lies apart from the column's other numbers.
+
+    One that is far from them is refused, if `strict`; any other gets a warning.
+    """
     values = values[np.isfinite(values)]
-    suspect = _is_customary(values)
-    if not suspect.any():
-        return
-    others = values[~suspect].astype(np.float64)
-    for code in np.unique(values[suspect]):
-        if others.size:
-            # 99.9 is a humidity as often as it is a code, and -99 a wind.
-            factor = 2 if abs(code) > 100 else 4
-            far = abs(code) > factor * np.abs(others).max() or (code <= -99 and others.min() >= 0)
-            far = far and (abs(code) < _HUGE or abs(code) > 1e6 * np.abs(others).max())
-        else:
-            far = code <= -999 or abs(code) >= 1e30
-        if far:
-            raise ValueError(
+    stated = [float(code) for code in _STATEMENT.findall(preamble)]
+    codes: list[float] = []
+    others = values.astype(np.float64)
+    while others.size and len(codes) < 8:  # A code is the least or the greatest.
+        ends = np.array([others.min(), others.max()]).astype(values.dtype)
+        possible = np.isin(ends, np.array([*_POSSIBLE, *stated], np.result_type(ends, np.float32)))
+        if not (found := ends[_is_customary(ends) | possible]).size:
+            break
+        codes.append(found[0])
+        others = others[others != found[0]]
+    for code in codes:
+        far, apart = _distance(float(code), others)
+        if far or apart or code in stated:
+            message = (
                 f"{column!r} has {code} in {np.count_nonzero(values == code)} of {values.size} "
                 f"places, which looks like a missing-value code. Give missing={code} if it is one, "
                 "or missing='' if it is a real number."
             )
+            if far and strict and _is_customary(code):
+                raise ValueError(message)
+            warn(message)
+
+
+def _distance(code: float, others: np.ndarray) -> tuple[bool, bool]:
+    """Whether a code lies far from the other numbers, and whether at least apart from them."""
+    if not others.size:
+        return code <= -999 or abs(code) >= 1e30, 98 < abs(code) < _HUGE
+    low, high = others.min(), others.max()
+    largest = max(-low, high)
+    if abs(code) >= _HUGE:
+        return abs(code) > 1e6 * largest, False
+    # 99.9 is a humidity as often as it is a code, and -99 a wind.
+    far = abs(code) > (2 if abs(code) > 100 else 4) * largest or (code <= -99 and low >= 0)
+    gap = max(low - code, code - high)
+    return far, others.size > 4 and gap > max(high - low, abs(code) / 2)

@@ -28,7 +28,7 @@ _UTC_TIMES = ("time_utc", "datetime_utc", "date_time_utc", "timestamp_utc", "obs
 # The spellings of each column that has a fixed name in the result, the best first.
 ROLES = {
     "time": ("time", "datetime", "date_time", "timestamp", "valid_time", *_UTC_TIMES, "date"),
-    "timezone": ("timezone", "time_zone", "tz"),
+    "timezone": ("timezone", "time_zone", "tz", "tz_cd", "utc_offset", "gmt_offset"),
     "value": ("value",),
     "variable": ("variable",),
     "units": ("units", "unit"),
@@ -43,8 +43,12 @@ _BRACKETED = re.compile(r"(.*?\S)[\s_]*(?:\[([^\[\]]*)\]|\(([^()]*)\))", re.S)
 _UNBRACKETED = re.compile(r"(.*?\S)(?:, ?| / | in | (?=°|deg))(.+)")
 _NAMED_UNITS = re.compile(
     r".+[_ ](deg_?[cfk]|celsius|fahrenheit|kelvin|hpa|mbar|knots)"
+    r"|.+[_ ](mps|mph|kph|kmh|kts|cfs|psu|kpa|ppm|ppb|mm|cm|ft)"
     r"|(?:t|t2m?|sst|.*temp.*|dew.*)[_ ]([cfk])",
     re.I,
+)
+_TIME_WORD = re.compile(
+    r"(date|obs|unix)?(times?|timestamp)|dates?|datum|zeit|fecha|epoch|juld|m?jd|valid|(yy)?yymm.*"
 )
 _DECLARATION = re.compile(r"""\s*units?\s*[=:]\s*["']?(.*?)["']?\s*""", re.I)
 
@@ -58,24 +62,40 @@ def split_header(header: str) -> tuple[str, str]:
     """The name and the units in a header such as `t (K)`, `t [K]` or `t[unit="K"]`."""
     header = header.translate(FULL_WIDTH).strip()
     match = _BRACKETED.fullmatch(header)
-    if match is None:
-        loose = _UNBRACKETED.fullmatch(header)
-        return (loose[1], loose[2]) if loose and is_unit(loose[2]) else (header, "")
-    units = match[2] or match[3] or ""
+    name, units = (match[1], match[2] or match[3] or "") if match else (header, "")
+    # A logger writes `Temp, °C (serial number)`.
+    loose = _UNBRACKETED.fullmatch(name)
+    if loose and is_unit(loose[2]) and (not match or ("," in name and not is_unit(units))):
+        return loose[1], loose[2]
     declaration = _DECLARATION.fullmatch(units)
-    return match[1], (declaration[1] if declaration else units).strip()
+    return name, (declaration[1] if declaration else units).strip()
 
 
 def units_in_name(name: str) -> str:
     """The units that end a name such as `temp_C`, where they cannot be anything else."""
     found = _NAMED_UNITS.fullmatch(name)
-    return "" if found is None else found[1] or f"deg{found[2].upper()}".replace("degK", "K")
+    return (
+        ""
+        if found is None
+        else found[1] or found[2] or f"deg{found[3].upper()}".replace("degK", "K")
+    )
 
 
 def is_known(name: str) -> bool:
     """Whether a name is one that headers often have."""
     roles = {spelling for spellings in ROLES.values() for spelling in spellings}
     return fold(name) in POSITIONS | MAYBE_POSITIONS | LABELS | roles
+
+
+def is_identifier(name: str) -> bool:
+    """Whether a column's digits are a name, and no quantity."""
+    return fold(name) in IDENTIFIERS or fold(name).endswith(("_id", "_no", "_cd", "_code"))
+
+
+def looks_like_time(name: object) -> bool:
+    """Whether a name has a word for time in it."""
+    words = fold(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(name))).split("_")
+    return any(_TIME_WORD.fullmatch(word) for word in words)
 
 
 def hemispheres(name: str) -> str:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import re
 from collections.abc import Collection, Mapping
 
@@ -10,9 +12,14 @@ import pandas as pd
 
 from xletkf.observing.names import FULL_WIDTH
 
-MISSING_WORDS = frozenset(
+_MISSING_WORDS = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "none", "missing", "#n/a"}
     | {"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", ".", "?", "\\n"}
+)
+MISSING_CELLS = frozenset(
+    "".join(letters)
+    for word in _MISSING_WORDS
+    for letters in itertools.product(*({letter, letter.upper()} for letter in word))
 )
 STARTS_AS_NUMBER = re.compile(r"""\s*[-+\N{MINUS SIGN}\N{EN DASH}'(<>~]?[.,]?\d""")
 
@@ -39,8 +46,8 @@ def where(cells: pd.Series, label: object) -> str:
 
 def present(cells: pd.Series, words: Collection[str] = ()) -> pd.Series:
     """The cells that are not a word for "missing"."""
-    absent = [each for each in cells.unique() if each.lower() in MISSING_WORDS or each in words]
-    return cells[~cells.isin(absent)] if absent else cells
+    absent = cells.isin([*MISSING_CELLS, *words])
+    return cells[~absent] if absent.any() else cells
 
 
 def looks_numeric(cells: pd.Series) -> bool:
@@ -51,7 +58,8 @@ def looks_numeric(cells: pd.Series) -> bool:
 
 def decimal_marks(cells: pd.Series) -> dict[str, object]:
     """Each mark that some cell can only be read with, and the first such cell's label."""
-    joined = "".join(cells.to_numpy()).translate(FULL_WIDTH)
+    joined = "".join(cells.to_numpy())
+    joined = joined if joined.isascii() else joined.translate(FULL_WIDTH)
     possible = {mark for mark in ".," if mark in joined}
     marks: dict[str, object] = {}
     for label, cell in cells.items():
@@ -119,6 +127,10 @@ def _number(cell: str, mark: str | None, cells: pd.Series, label: object) -> flo
 
 def to_degrees(cells: pd.Series, hemispheres: str) -> pd.Series:
     """Latitudes ("NS") or longitudes ("EW"), also as `12.5 W` or `12°30'W`."""
+    with contextlib.suppress(ValueError):
+        numbers = cells.to_numpy().astype(np.float64)
+        if np.isfinite(numbers).all() and "_" not in "".join(cells.to_numpy()):
+            return pd.Series(numbers, cells.index)
     distinct = cells.drop_duplicates()
     angles = {cell: _angle(cell, hemispheres) for cell in distinct}
     for label, cell in distinct.items():

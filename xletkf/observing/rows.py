@@ -12,7 +12,7 @@ import xarray as xr
 
 from xletkf.observing.units import same_units
 
-_KEPT_ATTRIBUTES = ("units", "standard_name", "long_name", "axis", "positive")
+_KEPT_ATTRIBUTES = ("units", "standard_name", "long_name", "axis", "positive", "counted_from")
 
 
 @dataclass(frozen=True)
@@ -25,11 +25,17 @@ class Field:
     variable: str | None
 
 
-def to_rows(fields: Sequence[Field]) -> xr.Dataset:
+def column(cells: np.ndarray, attrs: dict[str, Any]) -> xr.Variable:
+    """A variable along `obs`. Text is spared xarray's search for dates, which reads every cell."""
+    is_text = cells.dtype.kind == "O" and cells.size > 0 and isinstance(cells[0], str)
+    return xr.Variable("obs", cells, attrs, fastpath=is_text)
+
+
+def to_rows(fields: Sequence[Field], keep_times: bool = True) -> xr.Dataset:
     """The observations of all fields, without those that have no value."""
     observed = [np.isfinite(field.values.values) for field in fields]
     missing = sum(int(mask.size - np.count_nonzero(mask)) for mask in observed)
-    if missing:
+    if missing and keep_times:
         _keep_empty_times(fields, observed)
     parts = [_flatten(field, mask) for field, mask in zip(fields, observed, strict=True)]
     rows = parts[0] if len(parts) == 1 else _stack(parts)
@@ -50,11 +56,11 @@ def _keep_empty_times(fields: Sequence[Field], masks: list[np.ndarray]) -> None:
     if not timed:
         return
     times = {i: fields[i].values["time"].variable for i in timed}
-    seen = np.concatenate([pd.unique(_take(times[i], fields[i].values, masks[i])) for i in timed])
+    seen = np.concatenate([_take(times[i], fields[i].values, masks[i]) for i in timed])
     for i in timed:
         gaps = pd.Series(_take(times[i], fields[i].values, ~masks[i]), np.flatnonzero(~masks[i]))
         firsts = gaps.drop_duplicates().dropna()
-        firsts = firsts[~firsts.isin(seen)]
+        firsts = firsts[~firsts.isin(seen[pd.Series(seen, copy=False).isin(firsts)])]
         masks[i] = np.array(masks[i])
         masks[i].flat[firsts.index.to_numpy()] = True
         seen = np.concatenate([seen, firsts.to_numpy(seen.dtype)])
@@ -65,7 +71,7 @@ def _flatten(field: Field, mask: np.ndarray) -> xr.Dataset:
     value = _take(source.variable, source, mask).astype(np.float64)
     error = _take(field.errors, source, mask).astype(np.float64)
     coords = {
-        str(name): xr.Variable("obs", _take(coord.variable, source, mask), _described(coord))
+        str(name): column(_take(coord.variable, source, mask), _described(coord))
         for name, coord in source.coords.items()
     }
     if field.variable is not None:
@@ -126,15 +132,15 @@ def settle_units(rows: xr.Dataset) -> xr.Dataset:
     if "units" not in rows.coords:
         return rows
     overall = rows["value"].attrs.pop("units", "")
-    by_row = pd.Series(rows["units"].values).fillna("").astype(str).replace("", overall)
-    spellings = by_row.unique().tolist()
+    codes, distinct = pd.factorize(rows["units"].values, use_na_sentinel=False)
+    spellings = [("" if pd.isna(each) else str(each)) or overall for each in distinct]
     if overall and not all(same_units(overall, each) for each in spellings):
         raise ValueError(
             f"The values are declared to be in {overall!r}, but the units column says "
             f"{', '.join(map(repr, spellings[:5]))}. Remove the one that is wrong."
         )
     if not all(same_units(spellings[0], each) for each in spellings):
-        return rows.assign_coords(units=("obs", by_row.to_numpy(dtype=str)))
+        return rows.assign_coords(units=("obs", np.array(spellings, str)[codes]))
     if spellings and spellings[0]:
         rows["value"].attrs["units"] = spellings[0]
     return rows.drop_vars("units")

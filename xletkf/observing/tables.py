@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xletkf.errors import warn
 from xletkf.observing import names
 from xletkf.observing.columns import Columns, Style, name_columns
 from xletkf.observing.fields import Request, candidates, only_candidate, to_fields
-from xletkf.observing.rows import to_rows
+from xletkf.observing.rows import column, to_rows
+from xletkf.observing.stations import station_columns
 from xletkf.observing.time_columns import find_time
 
 
@@ -21,41 +23,63 @@ def from_table(table: pd.DataFrame, request: Request) -> xr.Dataset:
     for given in (request.error_variance, request.error_std):
         if isinstance(given, pd.Series) and not given.index.equals(table.index):
             raise ValueError("The errors and the table have different indexes. Make them a column.")
-    if isinstance(table.index, pd.DatetimeIndex) and table.index.name is None:
-        table = table.rename_axis("time")
-    levels = [name for name in table.index.names if name is not None and name not in table.columns]
-    table = table.reset_index(levels).reset_index(drop=True)
-    data, columns = to_dataset(table, request, Style(), {})
+    data, columns = to_dataset(without_index(table), request, Style(), {})
     return to_rows(to_fields(data, columns, request, named=False))
 
 
+def without_index(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with what its index says as columns."""
+    if isinstance(table.index, pd.DatetimeIndex) and table.index.name is None:
+        table = table.rename_axis("time")
+    levels = [name for name in table.index.names if name is not None and name not in table.columns]
+    return table.reset_index(levels).reset_index(drop=True)
+
+
 def to_dataset(
-    table: pd.DataFrame, request: Request, style: Style, renames: Mapping[str, str]
+    table: pd.DataFrame,
+    request: Request,
+    style: Style,
+    renames: Mapping[str, str],
+    stations: xr.Dataset | None = None,
 ) -> tuple[xr.Dataset, list[str]]:
     """The table with a type and units for each column, and the names of its value columns."""
     columns = Columns(*name_columns(table, renames), style)
     known = list(columns.cells)
-    errors = request.error_columns(known)
-    values = request.value_columns(known) or [
-        only_candidate(candidates(columns.numeric, errors), known)
-    ]
-    time, consumed = find_time(columns, values)
+    errors = request.error_columns([*known, *map(str, () if stations is None else stations)])
+    values = request.value_columns(known)
+    time, timed = find_time(columns, values)
+    columns.set_aside(timed)
+    possible = candidates(columns.numeric, errors | set(timed))
+    if not values and stations is not None and (values := station_columns(known, stations)):
+        others = [name for name in possible if name not in values]
+        if others:
+            warn(f"stations= lacks {', '.join(others[:10])}, so those columns were not observed.")
+    values = values or [only_candidate(possible, known)]
     data = {} if time is None else {"time": time}
     for name in known:
-        if name in consumed:
-            continue
-        # `location` is a number on a ring, but a town's name in a table of stations.
-        position = names.fold(name) in names.POSITIONS and name in columns.numeric
-        strict = name in values or name in errors or position or names.hemispheres(name)
-        cells = columns.numbers(name) if strict else columns.best_effort(name)
-        units = columns.units[name] or (names.units_in_name(name) if name in values else "")
-        data[name] = _variable(name, cells, units)
+        if time is None or name not in timed or names.fold(name) not in names.ROLES["time"]:
+            data["time_" if name == "time" else name] = _typed(columns, name, values, errors)
     return xr.Dataset(data), values
 
 
-def _variable(name: str, cells: np.ndarray, units: str) -> xr.Variable:
+def to_stations(table: pd.DataFrame, style: Style, renames: Mapping[str, str]) -> xr.Dataset:
+    """A table that describes stations."""
+    headers = [names.split_header(str(header))[0] for header in table.columns]
+    shared = {old: new for old, new in renames.items() if names.match(old, headers)}
+    columns = Columns(*name_columns(table, shared), style)
+    return xr.Dataset({name: _typed(columns, name) for name in columns.cells if name != "time"})
+
+
+def _typed(
+    columns: Columns, name: str, values: Collection[str] = (), errors: Collection[str] = ()
+) -> xr.Variable:
+    # `location` is a number on a ring, but a town's name in a table of stations.
+    position = names.fold(name) in names.POSITIONS and name in columns.numeric
+    strict = name in values or name in errors or position or names.hemispheres(name)
+    cells: np.ndarray = columns.numbers(name) if strict else columns.best_effort(name)
+    units = columns.units[name] or (names.units_in_name(name) if name in values else "")
     if names.hemispheres(name):
         side = re.fullmatch(r"(?:°|deg(?:rees?)?)?[\s_]*(w|s)(?:est|outh)?", units, re.I)
         if side:  # Counted westward or southward.
             cells, units = -cells, "degrees_east" if side[1].lower() == "w" else "degrees_north"
-    return xr.Variable("obs", cells, {"units": units} if units else {})
+    return column(cells, {"units": units} if units else {})
