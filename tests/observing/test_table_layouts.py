@@ -72,6 +72,14 @@ station,time,latitude,salinity,t
     "day of year": table("year,doy,hour,minute", "2023,136,7,10", "2023,167,18,40"),
     "parts and clock": table("yy,mo,dy,time", "23,5,16,710", "23,6,16,1840"),
     "offset column": table("time,utc_offset", "2023-05-16 12:40,5.5", "2023-06-16 15:40,-3"),
+    "twins in two zones": table(
+        "UTC_DATE,UTC_TIME,LST_DATE,LST_TIME",
+        "20230516,0710,20230516,0110",
+        "20230616,1840,20230616,1240",
+    ),
+    "zone column": table("time,zone", "2023-05-16 02:10,EST", "2023-06-16 14:40,EDT"),
+    "units column": "time,t,uom\n2023-05-16 07:10,4.5,degC\n2023-06-16 18:40,5.5,degC\n",
+    "a table above": "latitude,longitude,elevation\n52.5,13.4,38\n\n" + table("time", *TIMES),
     "counted": table("t0 (minutes since 2023-05-16 07:00)", "10", "45340"),
 }
 
@@ -111,6 +119,11 @@ LOCAL = "2023-05-16 09:10", "2023-06-16 20:40"
             table("date,obs_hhmm", "2023-05-16,0710", "2023-06-16,1840"),
             "without 'obs_hhmm'",
             {"time": ["date", "obs_hhmm"]},
+        ),
+        (
+            table("date,time", "2023-05-16,0.29861", "2023-06-16,0.77778"),
+            "without 'date'",
+            {"time": ["date", "time"]},
         ),
         (table("date_local", *LOCAL), "taken as UTC", {"timezone": "Europe/Oslo"}),
         ("# Time zone: Oslo\n" + table("time", *LOCAL), "Oslo", {"timezone": "Europe/Oslo"}),

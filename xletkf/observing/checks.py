@@ -67,16 +67,19 @@ def _check_angles(name: str, values: np.ndarray, limit: float) -> None:
         )
 
 
-def warn_of_units_in_title(rows: xr.Dataset, title: str) -> None:
-    """Name units that only the text above a table states: nothing says whose they are."""
+def warn_of_unused_units(rows: xr.Dataset, title: str) -> None:
+    """Name units that stand above a table or in some column: nothing says whose they are."""
     if "units" in rows["value"].attrs or "units" in rows.coords:
         return
     said = [match[0] for match in _UNITS_IN_TITLE.finditer(title)]
     bracketed = re.findall(r"(?:[(\[]|\bin )([^()\[\],\n]{1,20}?)(?:[)\],]|\s*$)", title, re.M)
-    if said := said + [each for each in bracketed if is_unit(each) and not each[0].isdigit()]:
+    in_name = re.findall(r"[(\[]([^()\[\]]+)[)\]]", rows["value"].attrs.get("long_name", ""))
+    said += [each for each in in_name + bracketed if is_unit(each) and not each[0].isdigit()]
+    said += [str(n) for n in rows.coords if {"unit", "units", "uom"} & {*names.fold(n).split("_")}]
+    if said:
         warn(
-            f"The values have no units, but the text above the table mentions {said[0]!r}. Give "
-            "units=, so that they can be checked against the ensemble's."
+            f"The values have no units, but the file mentions {said[0]!r}. Give units=, so that "
+            "they can be checked against the ensemble's."
         )
 
 

@@ -181,9 +181,13 @@ def _layout_from(records: list[Record], at: int, delimiter: str) -> _Layout | No
     fitting = [len(row) >= len(header) and not _filled(row[len(header) :]) for _, row in rows]
     # Data that stands above a header would be lost; a later header is only a repeat.
     skipped = sum(_looks_like_data(row, header) for _, row in records[max(at - 20, 0) : at])
+    if skipped == 1 and records[at - 1][0] < line - 1 and len(records[at - 1][1]) > len(header):
+        skipped = 0  # One row about the station, in a table of its own.
     starts_well = not rows or _numbers_in(rows[0][1]) > 0
     fit = sum(fitting) / len(rows) if rows else 0.5
-    score = fit + min(known, 2) + starts_well - 5 * skipped - 0.5 * (delimiter == " ")
+    score = (
+        fit + min(known, 2) * (1 + fit) / 2 + starts_well - 5 * skipped - 0.5 * (delimiter == " ")
+    )
     return _Layout(delimiter, header, line, first_line, (score, _filled(header)))
 
 

@@ -43,7 +43,7 @@ _BRACKETED = re.compile(r"(.*?\S)[\s_]*(?:\[([^\[\]]*)\]|\(([^()]*)\))", re.S)
 _UNBRACKETED = re.compile(r"(.*?\S)(?:, ?| / | in | (?=°|deg))(.+)")
 _NAMED_UNITS = re.compile(
     r".+[_ ](deg_?[cfk]|celsius|fahrenheit|kelvin|hpa|mbar|knots)"
-    r"|.+[_ ](mps|mph|kph|kmh|kts|cfs|psu|kpa|ppm|ppb|mm|cm|ft)"
+    r"|.+[_ ](mps|mph|kph|kmh|kts|cfs|psu|kpa|ppm|ppb|mm|cm|ft|(?<=level_)m|(?<=height_)m|m3?_s)"
     r"|(?:t|t2m?|sst|.*temp.*|dew.*)[_ ]([cfk])",
     re.I,
 )
@@ -73,12 +73,11 @@ def split_header(header: str) -> tuple[str, str]:
 
 def units_in_name(name: str) -> str:
     """The units that end a name such as `temp_C`, where they cannot be anything else."""
-    found = _NAMED_UNITS.fullmatch(name)
-    return (
-        ""
-        if found is None
-        else found[1] or found[2] or f"deg{found[3].upper()}".replace("degK", "K")
-    )
+    if found := _NAMED_UNITS.fullmatch(name):
+        units = found[1] or (found[2] or "").replace("_", "/") or f"deg{found[3].upper()}"
+        return units.replace("degK", "K") if found[3] else units
+    written = re.search(r"°[CF]$|(?<=[ _])[^ _]+/[^ _]+$|(?<= )%$", name)
+    return written[0] if written and is_unit(written[0]) else ""
 
 
 def is_known(name: str) -> bool:

@@ -145,7 +145,8 @@ def read_observations(
         raise ValueError(message if str(source) in message else f"{source}: {message}") from None
     if not rows["value"].notnull().any():
         warn(f"{source} holds no observed value.")
-    checks.warn_of_units_in_title(rows, style.preamble)
+    if units is None:
+        checks.warn_of_unused_units(rows, style.preamble)
     rows = checks.settle_duplicates(_with_plain_names(rows), data, duplicates, source)
     return with_vertical_names(rows)
 

@@ -59,6 +59,10 @@ def to_dataset(
     for name in known:
         if time is None or name not in timed or names.fold(name) not in names.ROLES["time"]:
             data["time_" if name == "time" else name] = _typed(columns, name, values, errors)
+    if style.from_file and len(values) == 1 and not ("units" in data or data[values[0]].attrs):
+        own = rf"((value|{re.escape(names.fold(values[0]))})_)?(units?|uom)(_of_measure(ment)?)?"
+        if found := [name for name in known if re.fullmatch(own, names.fold(name))]:
+            data["units"] = data[found[0]]
     return xr.Dataset(data), values
 
 
@@ -82,4 +86,6 @@ def _typed(
         side = re.fullmatch(r"(?:°|deg(?:rees?)?)?[\s_]*(w|s)(?:est|outh)?", units, re.I)
         if side:  # Counted westward or southward.
             cells, units = -cells, "degrees_east" if side[1].lower() == "w" else "degrees_north"
+        elif units.lower() in ("x", "y"):
+            units = ""
     return column(cells, {"units": units} if units else {})

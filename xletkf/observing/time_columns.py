@@ -26,8 +26,9 @@ _PARTS = (
 _DAY_OF_YEAR = "doy|day_of_year|dayofyear|jday|julian_day"
 _NUMBER = r"[-+]?[\d ]*([.,]\d*|(,\d{3})+\.\d*)?([eEdD][-+]?\d+)?"
 _ZONE_IN_TITLE = re.compile(
-    r"^.*(time.?zone|local (standard )?time|(UTC|GMT) ?[-+] ?0?[1-9]).*$", re.I | re.M
+    r"^.*(time.?zone|local (standard )?time|\bLST\b|(UTC|GMT) ?[-+] ?0?[1-9]).*$", re.I | re.M
 )
+_ZONE = r"UTC.*|GMT.*|Z|[A-Z]{1,3}[SDE]T|[A-Z][a-z]+/[\w/]+|[-+]\d\d:\d\d"
 # The zone column of the USGS has the American meanings of these.
 _AMERICAN = {"AST": "-04", "CST": "-06", "CDT": "-05", "MST": "-07", "PST": "-08"}
 
@@ -41,13 +42,21 @@ def find_time(table: Columns, values: Collection[str]) -> tuple[xr.Variable | No
         chosen = [names.find(name, known, "time") for name in table.style.time]
     elif not (chosen := _by_name(table, known)):
         chosen = [name for name in known if _holds_dates(table, name)]
-        if len(chosen) != 1:
+        in_utc = [name for name in chosen if {"utc", "gmt"} & {*names.fold(name).split("_")}]
+        if len(chosen := in_utc or chosen) != 1:
             if table.style.from_file:
-                warn_of_unused(chosen or [n for n in known if _looks_like_time(table, n)])
+                warn_of_unused([*chosen, *(n for n in known if _looks_like_time(table, n))])
             return None, chosen
     if len(chosen) == 1 and table.style.from_file and not table.style.time:
         chosen += _clock_beside(table, chosen[0], known)
     time = _single(table, chosen[0]) if len(chosen) == 1 else _combined(table, chosen)
+    if table.style.from_file and not table.style.time and time.dtype.kind in "fiu":
+        others = [name for name in known if name not in chosen]
+        if dated := [n for n in others if names.fold(n) == "date" or _holds_dates(table, n)]:
+            warn(
+                f"The times are the numbers in {chosen[0]!r}, without {dated[0]!r}. Join them with "
+                f"time={[dated[0], chosen[0]]}, or choose one, as in time={chosen[0]!r}."
+            )
     return time, chosen
 
 
@@ -56,7 +65,7 @@ def warn_of_unused(suspects: Sequence[str]) -> None:
     if suspects := list(dict.fromkeys(suspects)):
         warn(
             f"The observations have no time, though {', '.join(map(repr, suspects[:6]))} may hold "
-            f"it. Choose with time={suspects[0]!r}, or confirm with time=False."
+            f"it. Choose with time={suspects[0]!r} or a list of parts, or confirm with time=False."
         )
 
 
@@ -90,6 +99,9 @@ def _clock_beside(table: Columns, date: str, known: list[str]) -> list[str]:
     if sample.str.contains(r":|\d{10}").any() or not _holds_dates(table, date):
         return []
     others = [name for name in known if name != date]
+    twin = names.match(names.fold(date).replace("date", "time"), others)
+    if twin and _is_clock(table, twin):
+        return [twin]
     clocks = [n for n in others if len(s := _sample(table, n)) and s.str.match(r"\d\d?:\d\d").all()]
     if len(clocks) == 1 or (not clocks and (clocks := _parts(others, _PARTS[3:]))):
         return clocks
@@ -148,9 +160,18 @@ def _is_clock(table: Columns, name: str) -> bool:
     return bool(_sample(table, name).str.fullmatch(r"\d{1,6}Z?|\d{1,2}:\d\d.*").all())
 
 
+def _zone_column(table: Columns) -> str | None:
+    """`zone` may as well hold a region, so it must hold zones of time."""
+    named = (n for n in table.text if {"zone", "tz", "timezone"} & {*names.fold(n).split("_")})
+    return names.find_role("timezone", table.cells) or next(
+        (n for n in named if len(cells := table.sample(n)) and cells.str.fullmatch(_ZONE).all()),
+        None,
+    )
+
+
 def _zones(table: Columns) -> pd.Series | None:
     """A column that gives each row's zone, by its name or by its offset in hours."""
-    if not (name := names.find_role("timezone", table.cells)):
+    if not (name := _zone_column(table)):
         return None
     codes, distinct = pd.factorize(_strings(table, name).reindex(table.rows, fill_value=""))
     known = _AMERICAN if names.fold(name) == "tz_cd" else {}
@@ -170,7 +191,7 @@ def _header(table: Columns, chosen: Sequence[str]) -> str:
     stated = [
         zone for zone in zones if times.is_zone(zone) or zone in " ".join(table.units.values())
     ]
-    if not (stated or table.style.dates.timezone or names.find_role("timezone", table.cells)):
+    if not (stated or table.style.dates.timezone or _zone_column(table)):
         title = _ZONE_IN_TITLE.search(table.style.preamble)
         hint = zones[0] if zones else title[0].strip() if title else ""
         zoned = _sample(table, chosen[-1]).str.contains(rf"(?i):\d\d ?(?:{dates.ZONE})$").any()
@@ -261,14 +282,14 @@ def _days_from_parts(table: Columns, chosen: list[str]) -> np.ndarray:
 
 
 def _since_midnight(table: Columns, clock: list[str]) -> np.ndarray | None:
-    """From hours, minutes and seconds; None if the numbers are something else, such as 1830."""
+    """From hours, minutes and seconds, or part of a day; None if the numbers are something else, such as 1830."""
     parts = [table.numbers(name).astype(np.float64) for name in clock]
     if any(
         ((n < 0) | (n > top)).any() for n, top in zip(parts, (24, 59.999, 60.999), strict=False)
     ):
         return None
     if len(parts) == 1 and (parts[0] % 1 > 0).any() and not names.fold(clock[0]).startswith("h"):
-        return None  # Part of an hour, or of a day?
+        return (parts[0] * 86400).round().astype("m8[s]") if _are_between(parts[0], 0, 1) else None
     seconds = sum((n * 60.0 ** (2 - i) for i, n in enumerate(parts)), np.zeros(len(table.rows)))
     return (seconds * 1e6).round().astype("timedelta64[us]")
 
@@ -280,7 +301,7 @@ def _serials(table: Columns, name: str) -> np.ndarray:
             raise ValueError(
                 f"{name!r} has {days[~np.isnan(days)][0]:g}, a number and not a date. Say what "
                 f"is counted, as in units={{{name!r}: 'days since 1899-12-30'}}, or give "
-                "time=False."
+                "time_format=."
             )
         warn(
             f"{name!r} was read as a spreadsheet's dates, days since 1899-12-30. Confirm with "

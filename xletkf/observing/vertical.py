@@ -17,7 +17,7 @@ _STANDARD_NAMES = {
     **dict.fromkeys(("altitude", "height_above_mean_sea_level", "geopotential_height"), "height"),
 }
 _WORDS = {"pressure": "pressure", "height": "height", "altitude": "height", "alt": "height"}
-_WORDS |= {"depth": "depth", "deph": "depth"}
+_WORDS |= {"depth": "depth", "deph": "depth", "hght": "height", "plev": "pressure"}
 _NAME = re.compile(rf"({'|'.join(_WORDS)})(?:_(m|km|cm|ft|pa|hpa|mb|mbar|dbar))?")
 
 
