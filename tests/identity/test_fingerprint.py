@@ -6,9 +6,13 @@ import threading
 import types
 from pathlib import Path
 
+import cftime
 import cloudpickle
 import numpy as np
 import pytest
+import scipy.sparse
+import scipy.spatial
+import xarray as xr
 from edited_sources import CASES, HEAD
 from hypothesis import given
 from hypothesis import strategies as st
@@ -96,6 +100,22 @@ def test_values_have_one_fingerprint_exactly_if_they_are_equal(one, other):
 def test_the_layout_of_an_array_in_memory_does_not_count():
     array = np.arange(300_000.0).reshape(500, 600)
     assert fingerprint(array) == fingerprint(np.asfortranarray(array)) != fingerprint(array.T)
+
+
+@pytest.mark.parametrize(
+    ("value", "use"),
+    [
+        (cftime.Datetime360Day(2000, 2, 30), lambda date: date.dayofwk),
+        (cftime.datetime(2000, 2, 3, calendar="noleap"), lambda date: date.dayofyr),
+        (xr.Dataset(coords={"x": [1, 2]}), lambda data: data.sel(x=1)),
+        (scipy.sparse.coo_array(np.eye(2)), lambda matrix: matrix.sum_duplicates()),
+        (scipy.spatial.KDTree(np.eye(3)), lambda tree: tree.query([0, 0, 0])),
+    ],
+)
+def test_what_a_value_caches_when_it_is_used_does_not_count(value, use):
+    before = fingerprint(value)
+    use(value)
+    assert fingerprint(value) == before
 
 
 def test_nothing_makes_it_fail_and_what_it_cannot_see_is_marked():

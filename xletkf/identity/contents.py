@@ -45,7 +45,7 @@ SEQUENCES = (list, tuple, collections.deque)
 
 def is_spelt_out(value: Any) -> bool:
     """Whether its repr is all that there is to it."""
-    return type(value) in _SPELT_OUT
+    return type(value) in _SPELT_OUT or type(value).__module__.startswith("cftime.")
 
 
 def is_machinery(value: Any) -> bool:
