@@ -8,7 +8,6 @@ import collections
 import contextlib
 import functools
 import itertools
-import os
 import tempfile
 from pathlib import Path
 
@@ -19,10 +18,9 @@ from speed_tools import best_of
 
 import xletkf as xl
 
-RADII, REALIZATIONS = range(1, 9), 16
+RADII, REALIZATIONS, ROUNDS = range(1, 9), 16, 2
 RUNS = len(RADII) * REALIZATIONS
-KINDS = ("threads", "processes", "processes, untrimmed")
-TRIM = "MALLOC_TRIM_THRESHOLD_"
+KINDS = ("threads", "processes")
 
 
 @contextlib.contextmanager
@@ -33,12 +31,7 @@ def workers(kind, count):
             xl.experiments.spatial(cycles=3).run()
             yield list
         return
-    os.environ.pop(TRIM, None)  # an earlier cluster leaves it set
-    advice = {f"distributed.nanny.pre-spawn-environ.{TRIM}": None}
-    with dask.config.set(advice if kind == "processes, untrimmed" else {}):
-        cluster = LocalCluster(
-            n_workers=count, threads_per_worker=1, dashboard_address="127.0.0.1:0"
-        )
+    cluster = LocalCluster(n_workers=count, threads_per_worker=1, dashboard_address="127.0.0.1:0")
     with cluster, Client(cluster) as client:
         xl.sweep(xl.experiments.spatial(cycles=3), {"members": [5]}, realizations=64).compute()
         yield lambda: list(client.run(peak).values())
@@ -58,7 +51,7 @@ def bare():
 def throughput():
     """The cases take turns, so that a slow minute of the machine does not count against one."""
     times = collections.defaultdict(list)
-    for _ in range(3):
+    for _ in range(ROUNDS):
         times["bare"].append(best_of(1, bare)[0])
         for kind, count in itertools.product(KINDS, (1, 2)):
             with workers(kind, count):
@@ -79,7 +72,7 @@ def write_ensembles(kind, realizations):
 
 
 def disk():
-    for kind in KINDS[:2]:
+    for kind in KINDS:
         for realizations in (11, 110):
             seconds, size, most = isolated(write_ensembles, kind, realizations)
             print(

@@ -17,7 +17,7 @@ REALIZATION = "realization"
 MOST_RUNS = 10_000_000
 _MOST_RUNS_PER_CHUNK = 64
 _MOST_BYTES_PER_CHUNK = 2**24
-_CHUNKS_WANTED = 64
+_CHUNKS_WANTED, _CHUNKS_PER_THREAD = 64, 8
 
 Grid = dict[str, tuple[Any, ...]]
 
@@ -105,15 +105,21 @@ def check_chunks(chunks: Any, dims: Collection[str]) -> None:
 
 
 def choose_chunks(
-    sizes: Mapping[str, int], first: Collection[str], bytes_per_run: int, given: Mapping[str, int]
+    sizes: Mapping[str, int],
+    first: Collection[str],
+    bytes_per_run: int,
+    given: Mapping[str, int],
+    threads: int = 0,
 ) -> dict[str, int]:
     """Chunks large enough to hide dask's overhead, yet numerous and small in memory.
 
     The dimensions in `first` fill a chunk before the others, since their runs share one truth.
+    `threads` are those of the cluster, where each task costs more, if they are known.
     """
+    wanted = _CHUNKS_PER_THREAD * threads or _CHUNKS_WANTED
     room = min(
         _MOST_RUNS_PER_CHUNK,
-        math.prod(sizes.values()) // _CHUNKS_WANTED,
+        math.prod(sizes.values()) // wanted,
         _MOST_BYTES_PER_CHUNK // max(bytes_per_run, 1),
     )
     room //= math.prod(given.values())

@@ -1,9 +1,12 @@
-"""Keep the threads inside a run from multiplying with the threads of the sweep."""
+"""Set up the process for runs: threads that do not multiply, and memory that is reused."""
 
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
+import os
+import platform
 import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -13,6 +16,9 @@ from threadpoolctl import ThreadpoolController
 
 from xletkf.cycling.watch import unannounced
 from xletkf.kernels.threads import single_threaded
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From glibc's malloc.h
+_FIRST_MMAP_THRESHOLD, _LAST_MMAP_THRESHOLD = 2**17, 2**25
 
 
 class _Shared:
@@ -53,9 +59,10 @@ def _set_for_the_process(counts: Mapping[Any, int]) -> None:
                 library.clear_controlling_thread(force=True)
             library.set_num_threads(count)
 
-    thread = threading.Thread(target=set_counts)
-    thread.start()
-    thread.join()
+    if counts:
+        thread = threading.Thread(target=set_counts)
+        thread.start()
+        thread.join()
 
 
 @contextlib.contextmanager
@@ -80,8 +87,39 @@ def _one_blas_thread_in_this_thread() -> contextlib.AbstractContextManager[Any]:
 
 
 @contextlib.contextmanager
+def _reusing_memory() -> Iterator[None]:
+    """Let one run reuse the memory that the last one freed, as it does in a plain process.
+
+    Dask starts its workers with a setting that makes glibc hand every freed array back to the
+    system. This gives glibc the thresholds that it would have reached by itself.
+    """
+    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    is_users = "MALLOC_MMAP_THRESHOLD_" in os.environ
+    if not trim.isdecimal() or is_users or platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    libc.mallopt(_M_MMAP_THRESHOLD, _LAST_MMAP_THRESHOLD)
+    libc.mallopt(_M_TRIM_THRESHOLD, max(int(trim), 2 * _LAST_MMAP_THRESHOLD))
+    try:
+        yield
+    finally:
+        libc.mallopt(_M_MMAP_THRESHOLD, _FIRST_MMAP_THRESHOLD)
+        libc.mallopt(_M_TRIM_THRESHOLD, int(trim))
+
+
+_REUSING_MEMORY = _Shared(_reusing_memory)
+
+
+@contextlib.contextmanager
 def inside_a_sweep(flags_divergence: bool) -> Iterator[None]:
     """One kernel thread, one BLAS thread, and no warning for what `diverged` will report."""
     quiet = unannounced() if flags_divergence else contextlib.nullcontext()
-    with _ONE_BLAS_THREAD, _one_blas_thread_in_this_thread(), quiet, single_threaded():
+    with (
+        _ONE_BLAS_THREAD,
+        _one_blas_thread_in_this_thread(),
+        _REUSING_MEMORY,
+        quiet,
+        single_threaded(),
+    ):
         yield

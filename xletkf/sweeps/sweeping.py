@@ -10,6 +10,7 @@ from typing import Any
 
 import xarray as xr
 
+from xletkf.analysis.graphs import active_client
 from xletkf.errors import check_count
 from xletkf.sweeps import grid as grids
 from xletkf.sweeps.description import describe
@@ -83,7 +84,7 @@ def sweep(
 
     has_run = note_swept(runs.subject.roots()[""])
     if store is None:
-        plan, chunks = _fresh_plan(runs, sizes, given_chunks)
+        plan, chunks = _fresh_plan(runs, sizes, given_chunks, _cluster_threads())
     else:
         plan, chunks = _stored_plan(runs, sizes, given_chunks, store, has_run)
     return xr.Dataset(
@@ -98,13 +99,19 @@ def _checked_keep(keep: str | Iterable[str]) -> tuple[str, ...]:
     return tuple(sorted(set(names)))
 
 
+def _cluster_threads() -> int:
+    """A store's chunks outlive the cluster, so only a sweep without one is cut to fit it."""
+    client = active_client()
+    return sum(client.nthreads().values()) if client else 0
+
+
 def _fresh_plan(
-    runs: Runs, sizes: Mapping[str, int], given_chunks: Mapping[str, int]
+    runs: Runs, sizes: Mapping[str, int], given_chunks: Mapping[str, int], threads: int = 0
 ) -> tuple[Plan, Mapping[str, int]]:
     layout, known = find_layout(runs, sizes[grids.REALIZATION])
     _check_layout(layout, runs)
     nbytes = sum(variable.nbytes for variable in layout.variables.values())
-    chunks = grids.choose_chunks(sizes, runs.subject.filter_settings, nbytes, given_chunks)
+    chunks = grids.choose_chunks(sizes, runs.subject.filter_settings, nbytes, given_chunks, threads)
     return Plan(runs, layout, known, None), chunks
 
 
