@@ -13,6 +13,9 @@ from scipy.spatial import ConvexHull
 
 import xletkf as xl
 
+# The drawn radii include ones that reach nothing.
+pytestmark = pytest.mark.filterwarnings("ignore:No observation reaches")
+
 GLOBE = {"lat": np.linspace(90, -90, 13), "lon": np.arange(0.0, 360, 20)}
 
 
@@ -332,7 +335,6 @@ FLAT = xl.Cartesian(("x", "y"))
         (PLANE.assign_coords(x=list("abcde")), FLAT, "finite numbers"),
         (PLANE.assign_coords(x=PLANE.x.assign_attrs(units="m")), FLAT, "'km'.*'m'"),
         (PLANE.assign_coords(x=PLANE.x * 50), xl.Sphere("x", "y"), "swapped"),
-        (PLANE.assign_coords(x=PLANE.x.assign_attrs(units="rad")), xl.Sphere("y", "x"), "radians"),
         (PLANE.rename(x="east"), xl.Cartesian(("east", "y")), "no position 'east'"),
         (PLANE.expand_dims(z=[1, 2]), FLAT, "no position 'z'"),
     ],

@@ -11,6 +11,9 @@ from hypothesis import strategies as st
 import xletkf as xl
 from xletkf.kernels import quadrature
 
+# The drawn radii include ones that reach nothing.
+pytestmark = pytest.mark.filterwarnings("ignore:No observation reaches")
+
 seeds = st.integers(0, 2**32 - 1)
 
 

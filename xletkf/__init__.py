@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import xletkf.accessor  # noqa: F401  (registers .letkf)
 from xletkf import diagnostics, experiments
 from xletkf._version import __version__
-from xletkf.analysis import analyze
+from xletkf.analysis import analyze, local_observations
 from xletkf.archive import load, save
 from xletkf.cycling import assimilate
 from xletkf.errors import BlowUpError, DivergenceWarning, XletkfWarning
@@ -62,6 +62,7 @@ __all__ = [
     "explore",
     "independent_ensemble",
     "load",
+    "local_observations",
     "observations",
     "plots",
     "read_observations",

@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass, fields
 
 from xletkf.errors import check_count, check_number
 from xletkf.inflation import Inflation, treatment_of
-from xletkf.localization import Localization
+from xletkf.localization import Localization, Window
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,8 +27,11 @@ class LETKF:
         vertical: One coordinate's own localization, as `{"level": GaspariCohn(half_width=200)}`.
             Its weight multiplies the horizontal one. Without it, a column shares one transform.
         observed: Use only the observations of these variables.
-        bounds: `(lower, upper)`, either of which may be None. The variable is analysed as a
-            logarithm or a logit, and the settings of its schemes are in those units.
+        bounds: `(lower, upper)`, either of which may be None. A variable that is observed, or
+            has members on a bound, is analysed as it is and then confined to them. Any other is
+            analysed as a logarithm or a logit, and the settings of its schemes are in those units.
+        radii: For the observations of some variables, a radius or half-width in place of the
+            localization's, as `{"sst": 50}` for a dense network among sparse ones.
         start_after: In a run, pass the variable through for this many cycles, as while the state
             spins up. A single analysis does not heed it.
 
@@ -45,6 +48,7 @@ class LETKF:
     observed: Sequence[str] | None = None
     bounds: tuple[float | None, float | None] | None = None
     start_after: int = 0
+    radii: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.localization, Localization | None):
@@ -66,7 +70,21 @@ class LETKF:
             if isinstance(getattr(self, name), list | set):
                 object.__setattr__(self, name, tuple(getattr(self, name)))
         check_count("start_after", self.start_after)
+        self._check_radii()
         self._treatment()
+
+    def _check_radii(self) -> None:
+        if self.radii is None:
+            return
+        if self.localization is None or not isinstance(self.radii, Mapping):
+            raise ValueError(
+                "radii maps observed variables to lengths of the filter's localization, as in "
+                "LETKF(GaspariCohn(400), radii={'sst': 50})."
+            )
+        positive = not isinstance(self.localization, Window)
+        for name, radius in self.radii.items():
+            check_number(f"The radius for {name!r}", radius, minimum=0, positive=positive)
+        object.__setattr__(self, "radii", dict(self.radii))
 
     def _treatment(self) -> dict[str, float]:
         """The kernels' record of what is done before and after the transform."""

@@ -85,6 +85,11 @@ def match_name(name: Hashable, names: Iterable[Hashable]) -> Hashable | None:
     return next((each for each in names if str(each).lower() in spellings), None)
 
 
+def declared(variable: xr.Variable, key: str) -> str:
+    """A CF attribute that names other variables, which xarray may have moved to the encoding."""
+    return str(variable.attrs.get(key) or variable.encoding.get(key) or "")
+
+
 def coordinate_of(data: xr.DataArray, name: Hashable) -> xr.Variable:
     """A coordinate of the data. A dimension without one counts from zero."""
     if name in data.coords:

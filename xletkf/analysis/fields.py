@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.errors import warn
-from xletkf.kernels.spread import map_bounds
 from xletkf.labels import DEFAULT_NAME, HIDDEN, find_member_dim
+from xletkf.netcdf import Packing
 
 ADAPTIVE_ATTRS = {"long_name": "adaptive inflation factor", "units": "1"}
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
@@ -111,83 +110,23 @@ def with_values(variable: xr.Variable, values: Any) -> xr.Variable:
     result = variable.copy(deep=False, data=values)
     if np.dtype(result.encoding.get("dtype", float)).kind != "f":
         stale = (*_PACKING, "dtype", "_Unsigned")
+        least, most = valid_range(variable)  # it counted in packed numbers
+        result.attrs = {k: v for k, v in variable.attrs.items() if not str(k).startswith("valid_")}
+        limits = {"valid_min": least, "valid_max": most}
+        result.attrs |= {key: each for key, each in limits.items() if np.isfinite(each)}
         result.encoding = {key: each for key, each in result.encoding.items() if key not in stale}
     return result
 
 
-def has_bounds(treatment: dict[str, float]) -> bool:
-    return (treatment["lower"], treatment["upper"]) != (-np.inf, np.inf)
-
-
-def narrow(values: np.ndarray, dtype: np.dtype, treatment: dict[str, float]) -> np.ndarray:
-    """Round to the variable's own type, without landing on a bound."""
-    values = values.astype(dtype, copy=False)
-    if dtype == np.float64 or not has_bounds(treatment):
-        return values
-    lower, upper = dtype.type(treatment["lower"]), dtype.type(treatment["upper"])
-    return np.clip(values, np.nextafter(lower, upper), np.nextafter(upper, lower))
-
-
-def mix_members(
-    values: np.ndarray, mixing: float | np.ndarray, treatment: dict[str, float]
-) -> np.ndarray:
-    """Multiply the anomalies of `values[member, column]` by a number or a matrix, within bounds."""
-    mixed = np.array(values, np.float64, order="C")
-    bounds = treatment["lower"], treatment["upper"]
-    if has_bounds(treatment):
-        map_bounds(mixed, *bounds, False)
-    mean = mixed.mean(axis=0)
-    if isinstance(mixing, np.ndarray):
-        # Not by BLAS, whose rounding differs between columns: equal columns must stay equal.
-        mixed = mean + sum(map(np.multiply.outer, mixing.T, mixed - mean))
-    else:
-        mixed = mean + mixing * (mixed - mean)
-    if has_bounds(treatment):
-        map_bounds(mixed, *bounds, True)
-    return np.where(np.isnan(mean), values, mixed)
-
-
-@dataclass(frozen=True)
-class Census:
-    """What is notable in the values of one variable."""
-
-    partly_missing: int = 0
-    has_spread: bool = False
-
-    @classmethod
-    def of(cls, name: Hashable, values: np.ndarray, treatment: dict[str, float]) -> Census:
-        """Check `values[member, column]`."""
-        least, most = values.min(axis=0), values.max(axis=0)
-        if (least <= treatment["lower"]).any() or (most >= treatment["upper"]).any():
-            if np.isinf(values).any():
-                raise ValueError(f"{name!r} holds infinite values. Mark missing points with NaN.")
-            raise ValueError(
-                f"{name!r} reaches from {np.nanmin(least):g} to {np.nanmax(most):g}, but its "
-                f"members must lie strictly between the bounds {treatment['lower']:g} and "
-                f"{treatment['upper']:g}."
-            )
-        partly = ~np.isnan(values[:, np.isnan(least)]).all(axis=0)
-        return cls(int(partly.sum()), bool((most > least).any()))
-
-    def __add__(self, other: Census) -> Census:
-        return Census(
-            self.partly_missing + other.partly_missing, self.has_spread or other.has_spread
-        )
-
-    def report(self, name: Hashable) -> None:
-        self.report_missing(name)
-        self.report_spread(name)
-
-    def report_missing(self, name: Hashable) -> None:
-        if self.partly_missing:
-            warn(
-                f"{self.partly_missing} points of {name!r} are missing in only some members. "
-                "They count as masked: the analysis leaves every member there as it is."
-            )
-
-    def report_spread(self, name: Hashable) -> None:
-        if not self.has_spread:
-            warn(
-                f"{name!r} has no spread: its members are equal, so observations cannot change it. "
-                "Perturb the members."
-            )
+def valid_range(variable: xr.Variable) -> tuple[float, float]:
+    """The declared limits of a decoded variable, which xarray neither applies nor unpacks."""
+    if not any(str(key).startswith("valid_") for key in variable.attrs):
+        return -np.inf, np.inf
+    stored = np.zeros((), variable.encoding.get("dtype", variable.dtype))
+    packed = {
+        key: each for key, each in variable.encoding.items() if key in (*_PACKING, "_Unsigned")
+    }
+    packing = Packing.of(xr.Variable((), stored, variable.attrs | packed))
+    least, most = sorted(limit * packing.scale + packing.offset for limit in packing.valid)
+    slack = 0 if packing.dtype.kind == "f" else abs(packing.scale) / 2
+    return least - slack, most + slack

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -11,11 +12,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.fields import Census, Fields
+from xletkf.analysis.census import Census
 from xletkf.analysis.graphs import delay, read_again
 from xletkf.analysis.network import Network
 from xletkf.analysis.pieces import Comparison, update_region
-from xletkf.analysis.predict import interpolate_block, members_first
+from xletkf.analysis.predict import members_first
+from xletkf.analysis.sampling import Probe, sample, warn_of_doubts
 
 
 def for_workers(network: Network) -> Network:
@@ -25,48 +27,72 @@ def for_workers(network: Network) -> Network:
     shapes = {
         n: (v.dims, da.empty(v.shape, dtype=v.dtype, chunks=-1)) for n, v in variables.items()
     }
-    plan = replace(network.plan, fields=replace(fields, dataset=xr.Dataset(shapes)))
-    return replace(network, plan=plan, dataset=xr.Dataset(), corners={})
+    plan = replace(network.plan, fields=replace(fields, dataset=xr.Dataset(shapes)), on_bounds={})
+    return replace(network, plan=plan, dataset=xr.Dataset(), probes=[], operator=None)
 
 
-def _add_up(rows: list[np.ndarray], shape: tuple[int, int], parts: list[np.ndarray]) -> np.ndarray:
-    predicted = np.zeros(shape)
-    for where, part in zip(rows, parts, strict=True):
-        predicted[where] += part
+def _take(block: np.ndarray, index: list[Any]) -> np.ndarray:
+    return block[(slice(None), slice(None), *index)] if index else block[..., None]
+
+
+def _gather(probe: Probe, field: xr.Variable) -> tuple[list[Any], np.ndarray]:
+    """Each chunk's points `[member, level, point]` that are corners, and each corner's point."""
+    values = da.asarray(field.data, name=False) if field.chunks is None else field.data
+    values = values.rechunk({0: -1, 1: -1})
+    blocks = values.to_delayed(optimize_graph=False).ravel()
+    needed = probe.corners.weight != 0
+    chunk, within = np.zeros((2, needed.sum()), np.int64)
+    local = []
+    for dim, sizes in zip(field.dims[2:], values.chunks[2:], strict=True):
+        along, starts = probe.corners.index[dim][needed], np.cumsum((0, *sizes))
+        number = np.searchsorted(starts, along, side="right") - 1
+        local.append(along - starts[number])
+        chunk, within = chunk * len(sizes) + number, within * max(sizes) + local[-1]
+    _, points, inverse = np.unique(
+        chunk * (within.max() + 1) + within, return_index=True, return_inverse=True
+    )
+    numbers, firsts = np.unique(chunk[points], return_index=True)
+    parts = [
+        dask.delayed(_take)(blocks[number], [each[own] for each in local])
+        for number, own in zip(numbers, np.split(points, firsts[1:]), strict=True)
+    ]
+    source = np.zeros(needed.shape, np.int64)
+    source[needed] = inverse
+    return parts, source
+
+
+def _add_up(
+    known: tuple[list[Probe], list[list[np.ndarray]], tuple[int, int], bool], parts: list[Any]
+) -> np.ndarray:
+    probes, sources, shape, warns = known
+    predicted, doubts = np.zeros(shape), Counter[Any]()
+    for probe, own_sources, own_parts in zip(probes, sources, parts, strict=True):
+        points = [np.concatenate(each, axis=-1) for each in own_parts]
+        for rows in probe.parts(shape[1], points[0].shape[1]):
+            picked = [each[..., at[rows]] for each, at in zip(points, own_sources, strict=True)]
+            predicted[probe.rows[rows]] += sample(probe[rows], picked, doubts)
+    if warns:
+        warn_of_doubts(doubts)
     return predicted
 
 
-def interpolate(network: Network, fields: Fields, alone: bool) -> da.Array:
+def interpolate(network: Network, dataset: xr.Dataset, alone: bool) -> da.Array:
     """The default operator, as `[obs, member]`. Only the chunks that hold a corner are read.
 
     `alone` gives it tasks of its own: a shared chunk would stay in memory until its other use.
     """
-    all_rows, parts = [], []
-    for name, (rows, corners) in network.corners.items():
-        values = da.asarray(members_first(fields, name)).rechunk({0: -1})
-        blocks = values.to_delayed(optimize_graph=False).ravel()
-        index = [corners.index[dim] for dim in fields.sizes_of(name)]
-        chunk, local = np.zeros(corners.weight.shape, np.int64), []
-        for along, sizes in zip(index, values.chunks[1:], strict=True):
-            starts = np.cumsum((0, *sizes))
-            number = np.searchsorted(starts, along, side="right") - 1
-            chunk = chunk * len(sizes) + number
-            local.append(along - starts[number])
-        target, corner = np.nonzero(corners.weight)
-        order = np.argsort(chunk[target, corner], kind="stable")
-        numbers, firsts = np.unique(chunk[target, corner][order], return_index=True)
-        for number, entries in zip(numbers, np.split(order, firsts[1:]), strict=False):
-            own = np.unique(target[entries])
-            weight = corners.weight[own] * (chunk[own] == number)
-            parts.append(
-                dask.delayed(interpolate_block)(
-                    blocks[number], [each[own] for each in local], weight
-                )
-            )
-            all_rows.append(rows[own])
+    fields = network.plan.fields
+    probes = [probe for probe in network.probes if probe.corners.weight.any()]
+    gathered = [
+        [_gather(probe, probe.lay_out(each(dataset), fields.member_dim)) for each in probe.fields]
+        for probe in probes
+    ]
+    parts, sources = ([[pair[i] for pair in each] for each in gathered] for i in (0, 1))
     shape = len(network.observed.value), fields.members
-    predicted = da.from_delayed(delay(_add_up, all_rows, shape, parts), shape, float)
-    return read_again(predicted, in_turn=parts) if alone else predicted
+    known = [replace(probe, fields=()) for probe in probes], sources, shape, alone
+    predicted = da.from_delayed(delay(_add_up, known, parts), shape, float)
+    in_turn = [part for each in parts for field in each for part in field]
+    return read_again(predicted, in_turn=in_turn) if alone else predicted
 
 
 def _update_chunk(

@@ -11,15 +11,26 @@ import xarray as xr
 
 from xletkf.analysis import predict
 from xletkf.analysis.fields import ADAPTIVE_ATTRS, Fields, adaptive_name, with_values
-from xletkf.analysis.network import Network, Operator, column, prepare
+from xletkf.analysis.network import Network, Operator, prepare
 from xletkf.analysis.pieces import Comparison, update_region
 from xletkf.analysis.report import make_report, warn_left_out
-from xletkf.analysis.timing import warn_of_other_times
+from xletkf.analysis.scene import Derived, Grids
+from xletkf.analysis.table import column
+from xletkf.errors import warn
 from xletkf.filters import Method
 from xletkf.geometry import Geometries
+from xletkf.geometry.masks import Masks
 from xletkf.kernels.threads import thread_count
 from xletkf.randomness import analysis_keys
-from xletkf.times import as_numbers, as_times
+from xletkf.times import (
+    are_one_time,
+    as_numbers,
+    as_times,
+    clock_of,
+    shown,
+    time_dims,
+    warn_of_other_times,
+)
 
 
 def analyze(
@@ -34,6 +45,11 @@ def analyze(
     seed: int = 0,
     threads: int | None = None,
     return_report: bool = False,
+    mask: Masks = None,
+    grid: Grids = None,
+    derived: Derived = None,
+    log_pressure: bool = False,
+    convert_units: bool = False,
 ) -> Any:
     """Update an ensemble with observations, once.
 
@@ -46,7 +62,7 @@ def analyze(
         method: One `LETKF` for every variable, or a mapping from variables to theirs. A variable
             that the mapping leaves out passes through.
         geometry: A `Ring`, `Cartesian` or `Sphere`, or a mapping from variables to theirs.
-            It is inferred from latitude and longitude, or from a `site` dimension.
+            It is inferred from what CF declares, from usual names, or from a `site` dimension.
         operator: `operator(ensemble, observations)`, giving `(member, obs)` from the inflated
             background. The default interpolates linearly to each position.
         member_dim: The ensemble dimension, if it is not `member` or CF's `realization`.
@@ -57,6 +73,15 @@ def analyze(
         return_report: Also return the observations with `innovation`, `residual`,
             `predicted_std`, `used` and `status`, in place of a warning about those left out.
             For a lazy ensemble it is computed at once, but for `residual`, which stays lazy.
+        mask: True where the model computes, and false on land, which keeps every bit and is
+            never interpolated. It is a DataArray, a variable's name, an expression, "missing" for
+            where the values are, or False for no land; or a mapping from variables to these. By
+            default the usual masks serve, such as `tmask` and `mask_rho`.
+        grid: A Dataset with positions, masks and constants that the ensemble lacks.
+        derived: What the ensemble does not store, by name: an expression such as `"P + PB"`, or a
+            function of the ensemble. It may be observed, or be a vertical coordinate.
+        log_pressure: Interpolate between levels in the logarithm of pressure.
+        convert_units: Convert the observations and their errors to the ensemble's units.
 
     Returns:
         The analysis, with the background's type, dimensions, attributes and dtype; or the
@@ -70,45 +95,85 @@ def analyze(
         array([2., 2., 1., 2.])
     """
     fields, threads = Fields.of(ensemble, member_dim), thread_count(threads)
-    network = prepare(fields, observations, method, geometry, operator, outlier_threshold)
-    if operator is None:
-        _check_times(fields, observations)
-    lazy = any(fields.dataset.variables[name].chunks is not None for name in fields.names)
-    background = (
-        fields if operator is None else replace(fields, dataset=predict.inflated(network.plan))
+    network = prepare(
+        *(fields, observations, method, geometry, operator, outlier_threshold),
+        mask=mask,
+        grid=grid,
+        derived=derived,
+        log_pressure=log_pressure,
+        convert_units=convert_units,
+        lazily=_is_lazy(fields) and not return_report,
     )
-    predicted = _predict(network, background, operator, lazy, threads, first_pass=True)
-    key = _noise_key(network, seed)
-    if lazy:
-        from xletkf.analysis.graphs import constant, delay
+    for name in (n for n, each in network.plan.treatments.items() if each.get("drifts")):
+        raise ValueError(
+            f"{name!r} has a Drift, which acts before each forecast, so only a run can apply it. "
+            "For one analysis, use AdditiveNoise."
+        )
+    _check_times(fields, observations if operator is None else None)
+    return analyze_network(network, seed, threads, return_report)
+
+
+def _is_lazy(fields: Fields) -> bool:
+    return any(fields.dataset.variables[name].chunks is not None for name in fields.names)
+
+
+def _predict_background(network: Network, threads: int) -> Any:
+    plan = network.plan
+    background = plan.fields.dataset if network.linear else predict.inflated(plan)
+    return _predict(network, background, threads, first_pass=True)
+
+
+def compare(network: Network, threads: int) -> Comparison:
+    """The observations against the background, with no update."""
+    return Comparison.of(network, np.asarray(_predict_background(network, threads)), 0)
+
+
+def analyze_network(network: Network, seed: int, threads: int, return_report: bool) -> Any:
+    """`analyze`, once its settings are checked."""
+    fields, key = network.plan.fields, _noise_key(network, seed)
+    predicted = _predict_background(network, threads)
+    if _is_lazy(fields):
+        from xletkf.analysis.graphs import constant, delay, read_again
         from xletkf.analysis.lazy import for_workers
 
         if not return_report:
             predicted = predicted if hasattr(predicted, "dask") else constant(predicted)
-            delayed = delay(_compare, for_workers(network), predicted, key, True)
+            on_bounds = {
+                name: each.data if each.chunks is None else read_again(each.data)
+                for name, each in network.plan.on_bounds.items()
+            }
+            delayed = delay(_compare, for_workers(network), predicted, key, True, on_bounds)
             return fields.restore(_update_lazily(network, delayed))
         comparison = _compare(for_workers(network), np.asarray(predicted), key, False)
         analysis = _update_lazily(network, constant(comparison))
     else:
         comparison = _compare(network, np.asarray(predicted), key, not return_report)
-        del background, predicted
+        del predicted
         analysis = _update_in_memory(comparison, threads)
     if not return_report:
         return fields.restore(analysis)
-    after = _predict(
-        network, replace(fields, dataset=analysis), operator, lazy, threads, first_pass=False
-    )
+    after = _predict(network, analysis, threads, first_pass=False)
+    if network.periods.any():
+        after = predict.comparable(network, np.asarray(after))
     residual = comparison.observed.value - after.mean(axis=1)
-    return fields.restore(analysis), make_report(observations, comparison.observed, residual)
+    return fields.restore(analysis), make_report(network.dataset, comparison.observed, residual)
 
 
-def _check_times(fields: Fields, observations: xr.Dataset) -> None:
+def _check_times(fields: Fields, observations: xr.Dataset | None) -> None:
     """Unless the ensemble has times to interpolate between, all observations meet the one."""
-    own = fields.dataset.variables.get("valid_time", fields.dataset.variables.get("time"))
-    if "time" in observations.variables and fields.dataset.sizes.get("time", 1) == 1:
+    records = [dim for dim in time_dims(fields.dataset) if fields.dataset.sizes[dim] > 1]
+    clock = None if records else clock_of(fields.dataset, fields.member_dim)
+    times = None if clock is None else clock.times
+    if clock is not None and not are_one_time(clock.times, clock.times, clock.slack):
+        warn(
+            f"The members are at different times, from {shown(clock.times.min())} to "
+            f"{shown(clock.times.max())}. If that is meant, drop their time coordinate."
+        )
+        times = None
+    if observations is not None and "time" in observations.variables and not records:
         warn_of_other_times(
             column(observations, "time"),
-            own.values.flat[0] if own is not None and own.size == 1 else None,
+            None if times is None else times[0],
             "Select those of its time, or use assimilate. If this is meant, drop their 'time'.",
         )
 
@@ -120,30 +185,29 @@ def _noise_key(network: Network, seed: int) -> int:
     return int(analysis_keys(seed, now, values, np.array([0, len(values)]))[0])
 
 
-def _predict(
-    network: Network,
-    fields: Fields,
-    operator: Operator | None,
-    lazy: bool,
-    threads: int,
-    first_pass: bool,
-) -> Any:
-    if operator is not None:
-        ensemble = fields.restore(fields.dataset)
-        predicted = predict.call_operator(operator, ensemble, network.dataset, fields.member_dim)
+def _predict(network: Network, dataset: xr.Dataset, threads: int, first_pass: bool) -> Any:
+    fields = network.plan.fields
+    if network.operator is not None:
+        ensemble, dim = fields.restore(dataset), fields.member_dim
+        predicted = predict.call_operator(network.operator, ensemble, network.dataset, dim)
         if not (first_pass and hasattr(predicted, "dask")):
             return predicted
         from xletkf.analysis.graphs import read_again
 
         return read_again(predicted)
-    if lazy:
+    if _is_lazy(fields):
         from xletkf.analysis.lazy import interpolate
 
-        return interpolate(network, fields, alone=first_pass)
-    return predict.interpolate(network, fields, threads)
+        return interpolate(network, dataset, alone=first_pass)
+    rows = slice(0, len(network.observed.value))
+    return predict.interpolate(network, dataset, rows, threads, warns=first_pass)
 
 
-def _compare(network: Network, predicted: np.ndarray, key: int, warns: bool) -> Comparison:
+def _compare(
+    network: Network, predicted: np.ndarray, key: int, warns: bool, on_bounds: Any = None
+) -> Comparison:
+    if on_bounds:
+        network = replace(network, plan=network.plan.decided(on_bounds))
     comparison = Comparison.of(network, predicted, key)
     if warns:
         warn_left_out(comparison.observed, "Pass return_report=True")

@@ -14,14 +14,17 @@ import numpy as np
 import xarray as xr
 
 from xletkf.analysis import tiles as tiling
-from xletkf.analysis.fields import Census, narrow
+from xletkf.analysis.census import Census
 from xletkf.analysis.network import Network
+from xletkf.analysis.predict import comparable
+from xletkf.analysis.treating import narrow, wrapped
 from xletkf.kernels import layout
 from xletkf.kernels.innovations import scale_batch
 from xletkf.kernels.lanes import WIDTH
 from xletkf.kernels.layout import Batch, Ensemble, Observed
 from xletkf.kernels.threads import map_threads
 from xletkf.kernels.update import update_tiles
+from xletkf.quantities import unwrapped
 
 _VALUES_PER_PIECE = 2**18
 
@@ -39,6 +42,7 @@ class Comparison:
 
     @classmethod
     def of(cls, network: Network, predicted: np.ndarray, key: int) -> Comparison:
+        predicted = comparable(network, predicted)
         count, members = predicted.shape
         observed = Observed(*(each.copy() for each in network.observed))
         batch, scores = tiling.batch_for(members, predicted), np.zeros(layout.SCORE_SIZE)
@@ -47,6 +51,12 @@ class Comparison:
         large = tiling.needs_tree(points // WIDTH, count)
         search = tiling.Search(network, observed.position) if large else None
         return cls(network, observed, batch, used, search, key)
+
+    def candidates(self, tiles: layout.Tiles) -> layout.Candidates:
+        """The observations that may reach each tile."""
+        if self.search is None:
+            return tiling.every_observation(tiles, len(self.observed.value))
+        return self.search.candidates(tiles)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +68,7 @@ class Block:
     background: np.ndarray
     analysis: np.ndarray
     adaptive: np.ndarray | None  # [*rows, *points], updated in place
+    frozen: np.ndarray | None  # [*rows, *points]
 
 
 def update_region(
@@ -82,7 +93,11 @@ def update_region(
         axes = variable.get_axis_num((member_dim, *dims))
         factors = adaptive[name].transpose(*dims).values if name in adaptive else None
         views = variable.values.transpose(axes), results[name].transpose(axes)
-        blocks.append(Block(name, dims, *views, factors))
+        frozen = plan.frozen(name)
+        if frozen is not None:
+            frozen = frozen.isel(region, missing_dims="ignore")
+            frozen = frozen.set_dims({dim: variable.sizes[dim] for dim in dims})
+        blocks.append(Block(name, dims, *views, factors, None if frozen is None else frozen.values))
     sites = group.sites(sizes, region)
     per_point = max(sum(block.background.size for block in blocks) // max(sites.shape[1], 1), 1)
     budget = _VALUES_PER_PIECE * (1 if group.sizes else 16)
@@ -129,15 +144,20 @@ def _update_piece(
     edges = np.cumsum([0, *(each[0].size for each in picked)])
     spans = [slice(*edges[i : i + 2]) for i in range(len(blocks))]
     members, size = plan.fields.members, edges[-1]
-    ensemble = Ensemble(np.empty((members, size)), np.ones(size), np.zeros(size, np.int64))
+    ensemble = layout.new_ensemble(members, size)
     census, columns = [], {}
     for block, values, span in zip(blocks, picked, spans, strict=True):
         ensemble.values[:, span] = values.reshape(members, -1)
-        census.append(Census.of(block.name, ensemble.values[:, span], plan.treatment(block.name)))
+        treatment, part = plan.treatment(block.name), ensemble.values[:, span]
+        if block.frozen is not None:
+            ensemble.frozen[span] = block.frozen[at].ravel()
+        census.append(Census.of(block.name, part, treatment, ensemble.frozen[span]))
+        if treatment["period"]:
+            part[...] = unwrapped(part, treatment["period"])
         columns[block.name] = np.arange(span.start, span.stop).reshape(-1, points)
         if block.adaptive is not None:
             ensemble.adaptive[span] = block.adaptive[at].ravel()
-        if plan.treatment(block.name)["noise"]:
+        if treatment["noise"]:
             ensemble.identity[span] = _identities(comparison, block, at, region)
     if comparison.used:
         _run_kernel(
@@ -146,7 +166,16 @@ def _update_piece(
             tiling.make_tiles(comparison.network, [(group_index, sites, columns)]),
         )
     for block, values, span in zip(blocks, picked, spans, strict=True):
-        analysis = narrow(ensemble.values[:, span], values.dtype, plan.treatment(block.name))
+        treatment, analysis = plan.treatment(block.name), ensemble.values[:, span]
+        if treatment["period"]:
+            before = values.reshape(members, -1).astype(float)
+            changed = np.abs(analysis - unwrapped(before, treatment["period"])).max(axis=0) > 0
+            analysis = np.where(changed, wrapped(analysis, treatment), before)
+        elif treatment["confined"]:  # also where the background was just outside
+            inside = analysis.clip(treatment["lower"], treatment["upper"])
+            kept = ensemble.frozen[span] | np.isnan(analysis).any(axis=0)
+            analysis = np.where(kept, analysis, inside)
+        analysis = narrow(analysis, values.dtype, treatment)
         block.analysis[at] = analysis.reshape(values.shape)
         if block.adaptive is not None:
             block.adaptive[at] = ensemble.adaptive[span].reshape(values.shape[1:])
@@ -155,10 +184,7 @@ def _update_piece(
 
 def _run_kernel(comparison: Comparison, ensemble: Ensemble, tiles: layout.Tiles) -> None:
     count, members = len(comparison.observed.value), len(ensemble.values)
-    if comparison.search is None:
-        candidates = tiling.every_observation(tiles, count)
-    else:
-        candidates = comparison.search.candidates(tiles)
+    candidates = comparison.candidates(tiles)
     scratch, finite = tiling.scratch_for(members, candidates), np.isfinite(ensemble.values).sum()
     update_tiles(
         ensemble,

@@ -1,63 +1,38 @@
-"""Which filter and which grid each variable has, and which variables share their transforms."""
+"""A method, checked against an ensemble: each variable's filter, grid, land and treatment."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.fields import Fields, check_decoded
+from xletkf.analysis.census import Treatment
+from xletkf.analysis.fields import Fields, check_decoded, valid_range
+from xletkf.analysis.groups import Group, Vertical, group_of, join
+from xletkf.analysis.scene import Scene
+from xletkf.analysis.treating import has_bounds
 from xletkf.errors import suggest, warn
 from xletkf.filters import LETKF, Method
-from xletkf.geometry import Geometries, Geometry, Grid, grid_of
-from xletkf.kernels.layout import (
-    NEUTRAL_TREATMENT,
-    NO_TAPER,
-    RADIUS,
-    SITE_SIZE,
-    VERTICAL,
-    VERTICAL_RADIUS,
-    WINDOW,
-)
-from xletkf.labels import coordinate_of, require_same_labels
-from xletkf.localization import Localization
+from xletkf.geometry import Grid
+from xletkf.geometry.angles import collapsed
+from xletkf.geometry.domain import describes_grid
+from xletkf.geometry.masks import Land
+from xletkf.kernels.layout import NEUTRAL_TREATMENT
+from xletkf.quantities import is_category, period_of
 
 GEOMETRY_HINT = (
     "Pass geometry=Ring(dim), Cartesian((x, y)) or Sphere(lat, lon), or a mapping with one for "
     "each variable."
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Group:
-    """Variables whose points weigh the observations alike."""
-
-    names: tuple[Hashable, ...]
-    grid: Grid | None  # None if nothing is localized horizontally
-    tapers: tuple[int, int]
-    observed: tuple[str, ...] | None
-    inputs: dict[int, xr.Variable]  # the height and the radii, by their place in a site
-    sizes: dict[Hashable, int]  # the dimensions along which the transform changes
-
-    def sites(self, sizes: dict[Hashable, int], region: Mapping[Hashable, slice]) -> np.ndarray:
-        """The kernels' `[SITE_SIZE, point]` table for a region of the grid with these sizes."""
-
-        def spread_out(variable: xr.Variable) -> np.ndarray:
-            part = variable.isel(region, missing_dims="ignore") if region else variable
-            missing = {dim: 1 for dim in sizes if dim not in part.dims}
-            return part.set_dims({**missing, **part.sizes}).transpose(*sizes).values
-
-        table = np.zeros((SITE_SIZE, *sizes.values()))
-        if self.grid is not None:
-            axes = self.grid.geometry._embed([spread_out(each) for each in self.grid.coordinates])
-            for index, axis in enumerate(axes):
-                table[index] = axis
-        for index, variable in self.inputs.items():
-            table[index] = spread_out(variable)
-        return table.reshape(SITE_SIZE, -1)
+# Beside the kernels' record, a treatment says which values are data.
+_PLAIN = {
+    **NEUTRAL_TREATMENT,
+    **{"period": 0.0, "valid_least": -np.inf, "valid_most": np.inf},
+    **{"land_is_known": 0.0, "missing_is_land": 0.0},
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,86 +41,161 @@ class Plan:
 
     fields: Fields
     filters: dict[Hashable, LETKF]
-    treatments: dict[Hashable, dict[str, float]]  # for each variable that has a filter
-    grids: dict[Hashable, Grid | None]  # for each variable with members
+    treatments: dict[Hashable, Treatment]  # for each variable that has a filter
+    grids: dict[Hashable, Grid | None]  # for those, and for those that are interpolated
+    lands: dict[Hashable, Land]  # likewise
     groups: list[Group]
-    vertical: list[str]  # the coordinates that are localized vertically
+    vertical: Vertical
+    # For unobserved variables with bounds, whether a member is on one: lazy, and not yet computed.
+    on_bounds: dict[Hashable, xr.Variable]
 
-    def treatment(self, name: Hashable) -> dict[str, float]:
-        return self.treatments.get(name, NEUTRAL_TREATMENT)
+    def decided(self, on_bounds: Mapping[Hashable, Any]) -> Plan:
+        """The plan, once it is known which variables have members on a bound."""
+        found = {n: self.treatments[n] | {"confined": float(on)} for n, on in on_bounds.items()}
+        return replace(self, treatments=self.treatments | found, on_bounds={})
+
+    def treatment(self, name: Hashable) -> Treatment:
+        return self.treatments.get(name, _PLAIN)
 
     def adapts(self, name: Hashable) -> bool:
         return self.treatment(name)["adaptive_std"] > 0
 
+    def frozen(self, name: Hashable) -> xr.Variable | None:
+        """The points of a variable that keep every bit: land, and those without a position."""
+        return _frozen(self.lands[name], self.grids[name]) if name in self.lands else None
 
-def make_plan(fields: Fields, method: Method, geometry: Geometries, observed: set[str]) -> Plan:
-    """Resolve the user's settings. `observed` names the variables that are interpolated."""
-    filters = _filters_by_name(fields, method)
-    dataset = _with_positions(fields, geometry)
-    needed = [name for name in fields.names if name in filters or name in observed]
-    arrays = {name: dataset[name] for name in needed}
-    localized = {name for name, each in filters.items() if each.localization is not None}
+
+def _frozen(land: Land, grid: Grid | None) -> xr.Variable | None:
+    if grid is None or grid.unplaced is None:
+        return land.dry
+    return grid.unplaced if land.dry is None else land.dry | grid.unplaced
+
+
+def make_plan(scene: Scene, method: Method, kinds: Sequence[Any], interpolated: bool) -> Plan:
+    """Resolve the user's settings. `kinds` names what is observed."""
+    fields = scene.fields
+    filters, read = _filters_by_name(scene, method), kinds if interpolated else []
+    for name in read:
+        _refuse_category(scene, name, "interpolated")
+    localized = [name for name, each in filters.items() if each.localization is not None]
     grids = {
-        name: grid_of(array, geometry) if name in localized | observed else None
-        for name, array in arrays.items()
+        name: scene.grid(name) if name in localized or name in read else None
+        for name in [*fields.names, *scene.derived]
+        if name in filters or name in read
     }
     _check_one_space([grid for grid in grids.values() if grid is not None])
     for name in localized:
         if grids[name] is None:
             _check_global(fields, name, any(grids.values()) and isinstance(method, LETKF))
+    lands = {name: scene.land(name) for name in grids}
+    scene.check_mask_is_used(list(grids))
     groups: list[Group] = []
+    vertical: Vertical = {}
+    treatments, on_bounds = {}, {}
     for name, each in filters.items():
-        _join(groups, _group_of(arrays[name], each, grids[name], fields.member_dim))
-    treatments = {name: each._treatment() for name, each in filters.items()}
-    return Plan(fields, filters, treatments, grids, groups, _vertical_names(dataset, filters))
+        _check_placed(scene, name, grids[name])
+        join(groups, group_of(scene, name, each, grids[name], vertical))
+        treatment = treatments[name] = treatment_of(scene, name) | each._treatment()
+        if name in kinds:
+            treatment["kind"] = kinds.index(name)
+            treatment["confined"] = float(has_bounds(treatment))
+        elif has_bounds(treatment):
+            frozen = _frozen(lands[name], grids[name])
+            on_bounds[name] = _touches_bounds(scene, name, treatment, frozen)
+    _check_vertical(scene, filters, vertical)
+    vertical = dict(sorted(vertical.items()))
+    return Plan(fields, filters, treatments, grids, lands, groups, vertical, on_bounds)
 
 
-def _filters_by_name(fields: Fields, method: Method) -> dict[Hashable, LETKF]:
-    variables = fields.dataset.variables
-    if isinstance(method, LETKF):
-        method = dict.fromkeys(
-            (n for n in fields.names if variables[n].dtype.kind in "iuf"), method
+def treatment_of(scene: Scene, name: Hashable) -> Treatment:
+    """That of a variable without a filter."""
+    variable, land = scene.variable(name), scene.land(name)
+    least, most = valid_range(variable)
+    return _PLAIN | {
+        "period": period_of(name, variable.attrs),
+        "valid_least": least,
+        "valid_most": most,
+        "land_is_known": float(land.stated),
+        "missing_is_land": float(land.where_missing),
+    }
+
+
+def _touches_bounds(
+    scene: Scene, name: Hashable, treatment: Treatment, frozen: xr.Variable | None
+) -> xr.Variable:
+    variable = scene.variable(name)
+    on_bound = (variable <= treatment["lower"]) | (variable >= treatment["upper"])
+    return (on_bound if frozen is None else on_bound & ~frozen).any()
+
+
+def _check_placed(scene: Scene, name: Hashable, grid: Grid | None) -> None:
+    """Only land may lack a position."""
+    if grid is not None and grid.unplaced is not None:
+        variable, dim, dry = scene.variable(name), scene.fields.member_dim, scene.land(name).dry
+        lost = grid.unplaced & (variable.max(dim, skipna=False) > variable.min(dim, skipna=False))
+        if (lost if dry is None else lost & ~dry).any():
+            raise ValueError(
+                f"{name!r} has data without a place. {collapsed(grid.geometry._names)}"
+            )
+
+
+def _refuse_category(scene: Scene, name: Hashable, done: str) -> None:
+    if is_category(name, scene.variable(name).attrs):
+        raise ValueError(
+            f"{name!r} holds flags or categories, which cannot be {done}. Leave it out, or use a "
+            "continuous variable from which it follows."
         )
+
+
+def _is_field(scene: Scene, name: Hashable) -> bool:
+    """Whether one filter for all is meant for it. Concatenation gives members to grids too."""
+    variable = scene.variable(name)
+    if variable.dtype.kind not in "iuf" or is_category(name, variable.attrs):
+        return False
+    if describes_grid(name, variable) and scene.domain.shared(variable) is not None:
+        return False
+    packed = {"scale_factor", "add_offset"} & variable.encoding.keys()
+    if (
+        np.dtype(variable.encoding.get("dtype", float)).kind in "iu"
+        and variable.dtype.kind == "f"
+        and not packed
+    ):
+        warn(
+            f"{name!r} was stored as whole numbers, and its analysis is not whole. If it holds "
+            "categories, leave it out with a mapping from variables to filters."
+        )
+    return True
+
+
+def _filters_by_name(scene: Scene, method: Method) -> dict[Hashable, LETKF]:
+    fields = scene.fields
+    if isinstance(method, LETKF):
+        method = {name: method for name in fields.names if _is_field(scene, name)}
     if not isinstance(method, Mapping) or not all(isinstance(f, LETKF) for f in method.values()):
         raise ValueError(
             f"The method must be an LETKF, or a mapping from variables to them, not {method!r}."
         )
     if not method:
-        raise ValueError("There is nothing to analyse: no variable with members has a filter.")
+        raise ValueError(
+            "There is nothing to analyse: no variable with members has a filter. Flags and "
+            "categories get none."
+        )
     for name in method:
         if name not in fields.dataset.data_vars:
             raise ValueError(
                 f"The method has a filter for the unknown variable {name!r}. "
                 + suggest(name, fields.names)
             )
-        if name not in fields.names:
+        if fields.member_dim not in scene.variable(name).dims:
             raise ValueError(
                 f"{name!r} has a filter but no {fields.member_dim!r} dimension. "
                 "To estimate it, give each member its own value."
             )
-        check_decoded(name, variables[name])
+        if name not in fields.names:
+            raise ValueError(f"{name!r} has a filter, but it is the model's hidden state.")
+        _refuse_category(scene, name, "analysed")
+        check_decoded(name, scene.variable(name))
     return {name: method[name] for name in fields.names if name in method}
-
-
-def _with_positions(fields: Fields, geometry: Geometries) -> xr.Dataset:
-    """The Dataset, with positions that were saved as data turned into coordinates."""
-    if isinstance(geometry, Mapping):
-        for name in geometry.keys() - set(fields.names):
-            raise ValueError(
-                f"There is a geometry for the unknown variable {name!r}. "
-                + suggest(name, fields.names)
-            )
-    given = geometry.values() if isinstance(geometry, Mapping) else [geometry]
-    names = {name for each in given if isinstance(each, Geometry) for name in each._names}
-    for name in names - set(fields.dataset.variables) - set(fields.dataset.dims):
-        if not any(each._sphere_radius for each in given if each is not None):
-            known = [*fields.dataset.dims, *fields.dataset.coords]
-            raise ValueError(
-                f"The ensemble lacks the geometry's coordinate {name!r}. "
-                + suggest(name, set(known))
-            )
-    positions = [name for name in fields.dataset.data_vars if name in names - set(fields.names)]
-    return fields.dataset.set_coords(positions) if positions else fields.dataset
 
 
 def _check_one_space(grids: list[Grid]) -> None:
@@ -171,66 +221,11 @@ def _check_global(fields: Fields, name: Hashable, may_be_global: bool) -> None:
         )
 
 
-def _vertical_names(dataset: xr.Dataset, filters: dict[Hashable, LETKF]) -> list[str]:
-    names = sorted({name for each in filters.values() for name in each.vertical or ()})
-    known = {*dataset.coords, *dataset.dims}
-    for name in set(names) - known:
-        raise ValueError(
-            f"The vertical coordinate {name!r} is not a coordinate of the ensemble. "
-            + suggest(name, sorted(known, key=str))
-        )
-    return names
-
-
-def _radius(localization: Localization, data: xr.DataArray, extent: float) -> xr.Variable:
-    length: Any = localization._length
-    if isinstance(length, xr.DataArray):
-        if not set(length.dims) <= set(data.dims):
+def _check_vertical(scene: Scene, filters: dict[Hashable, LETKF], vertical: Vertical) -> None:
+    known = {**dict.fromkeys(scene.fields.dataset.dims), **scene.domain.beside()}
+    for name in {name for each in filters.values() for name in each.vertical or ()} - set(vertical):
+        if name not in known:
             raise ValueError(
-                f"The radius varies along {length.dims}, but {data.name!r} has only {data.dims}."
+                f"The vertical coordinate {name!r} is not a coordinate of the ensemble. "
+                f"{suggest(name, sorted(map(str, known)))} Or give it with derived=."
             )
-        require_same_labels(data, length, f"{data.name!r} and its radius")
-    values = np.asarray(length, float)
-    if localization._taper == WINDOW:  # rounding must not push a point on the edge out
-        values = values * (1 + 1e-12) + 1e-13 * extent
-    return xr.Variable(getattr(length, "dims", ()), values)
-
-
-def _group_of(data: xr.DataArray, chosen: LETKF, grid: Grid | None, member_dim: str) -> Group:
-    tapers, inputs = [NO_TAPER, NO_TAPER], {}
-    if chosen.localization is None or grid is None:
-        grid = None
-    else:
-        extents = [np.abs(each.values).max() for each in grid.coordinates]
-        tapers[0] = chosen.localization._taper
-        inputs[RADIUS] = _radius(
-            chosen.localization, data, max(*extents, grid.geometry._sphere_radius)
-        )
-    for name, localization in (chosen.vertical or {}).items():
-        if name in data.coords or name in data.dims:  # a surface field has no height
-            inputs[VERTICAL] = height = coordinate_of(data, name).compute()
-            if height.dtype.kind not in "iuf" or not np.isfinite(height.values).all():
-                raise ValueError(f"The vertical coordinate {name!r} must hold finite numbers.")
-            tapers[1] = localization._taper
-            inputs[VERTICAL_RADIUS] = _radius(localization, data, np.abs(height.values).max())
-    varying = {dim for each in inputs.values() for dim in each.dims} | set(
-        grid.sizes if grid else ()
-    )
-    if member_dim in varying:
-        raise ValueError(f"The positions and radii of {data.name!r} must not vary with the member.")
-    sizes = {dim: size for dim, size in data.sizes.items() if dim in varying}
-    observed = None if chosen.observed is None else tuple(sorted(chosen.observed))
-    return Group((data.name,), grid, (tapers[0], tapers[1]), observed, inputs, sizes)
-
-
-def _join(groups: list[Group], new: Group) -> None:
-    """Add a variable to the group that weighs observations as it does, or start one."""
-
-    def key(group: Group) -> tuple[Any, ...]:
-        return group.tapers, group.observed, group.sizes, group.grid and group.grid.geometry
-
-    for index, group in enumerate(groups):
-        if key(group) == key(new) and all(v.equals(new.inputs[i]) for i, v in group.inputs.items()):
-            groups[index] = replace(group, names=group.names + new.names)
-            return
-    groups.append(new)

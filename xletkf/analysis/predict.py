@@ -3,29 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections import Counter
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.fields import Fields, mix_members, narrow
+from xletkf.analysis.census import Treatment
+from xletkf.analysis.fields import Fields
 from xletkf.analysis.network import Network, Operator
 from xletkf.analysis.plan import Plan
+from xletkf.analysis.sampling import Probe, compare_directions, sample, warn_of_doubts
+from xletkf.analysis.treating import mix_members, narrow, wrapped
 from xletkf.kernels.threads import map_threads
 from xletkf.labels import require_same_labels
-
-
-def interpolate_block(
-    values: np.ndarray, index: Sequence[np.ndarray], weight: np.ndarray
-) -> np.ndarray:
-    """`[obs, member]` from `values[member, ...]`. A corner with no weight may be NaN."""
-    predicted = np.zeros((len(weight), len(values)))
-    for corner in range(weight.shape[1]):
-        rows = np.flatnonzero(weight[:, corner])
-        picked = values[(slice(None), *(each[rows, corner] for each in index))]
-        predicted[rows] += weight[rows, corner, None] * picked.T
-    return predicted
 
 
 def members_first(fields: Fields, name: Hashable) -> Any:
@@ -33,47 +25,75 @@ def members_first(fields: Fields, name: Hashable) -> Any:
     return fields.dataset.variables[name].transpose(fields.member_dim, ...).data
 
 
-def interpolate(network: Network, fields: Fields, threads: int) -> np.ndarray:
-    """The default operator on an ensemble in memory, as `[obs, member]`."""
-    predicted = np.zeros((len(network.observed.value), fields.members))
-    tasks = [
-        (name, members_first(fields, name), slice(start, start + 2048))
-        for name, (rows, _) in network.corners.items()
-        for start in range(0, len(rows), 2048)
-    ]
+def interpolate(
+    network: Network, dataset: xr.Dataset, rows: slice, threads: int = 1, warns: bool = False
+) -> np.ndarray:
+    """The default operator on an ensemble in memory, as `[obs, member]` for a stretch of rows."""
+    fields, tasks = network.plan.fields, []
+    for whole in network.probes:
+        probe = whole[slice(*np.searchsorted(whole.rows, [rows.start, rows.stop]))]
+        if len(probe.rows):
+            laid = [probe.lay_out(each(dataset), fields.member_dim).load() for each in probe.fields]
+            tasks += [(probe[part], laid) for part in probe.parts(fields.members, laid[0].shape[1])]
 
-    def fill(task: tuple[Hashable, np.ndarray, slice]) -> None:
-        name, values, part = task
-        rows, corners = network.corners[name]
-        index = [corners.index[dim][part] for dim in fields.sizes_of(name)]
-        predicted[rows[part]] = interpolate_block(values, index, corners.weight[part])
+    def read(task: tuple[Probe, list[xr.Variable]]) -> tuple[np.ndarray, Counter]:
+        (probe, laid), doubts = task, Counter[Any]()
+        return sample(probe, [probe.pick(each) for each in laid], doubts), doubts
 
-    map_threads(fill, tasks, threads)
+    predicted, doubts = np.zeros((rows.stop - rows.start, fields.members)), Counter[Any]()
+    for (probe, _), (part, own) in zip(tasks, map_threads(read, tasks, threads), strict=True):
+        predicted[probe.rows - rows.start] += part
+        doubts += own
+    if warns:
+        warn_of_doubts(doubts)
     return predicted
 
 
-def _inflate(values: np.ndarray, treatment: dict[str, float]) -> np.ndarray:
+def comparable(network: Network, predicted: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+    """Predictions from which the observed values can be subtracted, directions too."""
+    if not network.periods.any():
+        return predicted
+    periods = network.periods[network.observed.kind[rows]]
+    return compare_directions(np.asarray(predicted), network.observed.value[rows], periods)
+
+
+def observe(network: Network, ensemble: Any, rows: slice, warns: bool = False) -> np.ndarray:
+    """`[obs, member]` for a stretch of rows, from an ensemble of the type that the user gave."""
+    fields = network.plan.fields
+    if network.operator is not None:
+        observations = network.dataset.isel(obs=rows)
+        found = call_operator(network.operator, ensemble, observations, fields.member_dim)
+    else:
+        dataset = ensemble.to_dataset(name=fields.names[0]) if fields.is_array else ensemble
+        found = interpolate(network, dataset, rows, warns=warns)
+    return comparable(network, found, rows)
+
+
+def _inflate(values: np.ndarray, confined: Any, treatment: Treatment) -> np.ndarray:
+    treatment = treatment | {"confined": float(np.any(confined))}
     by_member = values.reshape(-1, values.shape[-1]).T
-    inflated = mix_members(by_member, math.sqrt(treatment["factor"]), treatment)
+    inflated = wrapped(mix_members(by_member, math.sqrt(treatment["factor"]), treatment), treatment)
     return narrow(inflated, values.dtype, treatment).T.reshape(values.shape)
 
 
 def inflated(plan: Plan) -> xr.Dataset:
-    """The background with its covariance factors applied, as a user's operator must see it."""
+    """The background with its covariance factors applied, as a nonlinear operator must see it."""
     dataset, dim = plan.fields.dataset.copy(), plan.fields.member_dim
     for name, treatment in plan.treatments.items():
         if treatment["factor"] != 1:
-            variable = dataset.variables[name]
-            dataset[name] = xr.apply_ufunc(
+            variable, frozen = dataset.variables[name], plan.frozen(name)
+            wider = xr.apply_ufunc(
                 _inflate,
                 variable if variable.chunks is None else variable.chunk({dim: -1}),
+                plan.on_bounds.get(name, treatment["confined"]),
                 kwargs={"treatment": treatment},
-                input_core_dims=[[dim]],
+                input_core_dims=[[dim], []],
                 output_core_dims=[[dim]],
                 output_dtypes=[variable.dtype],
                 dask="parallelized",
                 keep_attrs=True,
             ).transpose(*variable.dims)
+            dataset[name] = wider if frozen is None else wider.where(~frozen, variable)
     return dataset
 
 

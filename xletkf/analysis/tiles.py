@@ -54,6 +54,9 @@ def make_tiles(
         (*g.tapers, g.grid.periods, g.grid.geometry._sphere_radius) if g.grid else (*g.tapers, 0, 0)
         for g in plan.groups
     ]
+    treatments = [
+        tuple(map(each.get, layout.NEUTRAL_TREATMENT)) for each in plan.treatments.values()
+    ]
     return Tiles(
         np.ascontiguousarray(np.concatenate(sites)),
         np.concatenate(group),
@@ -62,7 +65,7 @@ def make_tiles(
         np.concatenate(variable),
         np.array(filters, layout.FILTER),
         network.wanted,
-        np.array([tuple(each.values()) for each in plan.treatments.values()], layout.TREATMENT),
+        np.array(treatments, layout.TREATMENT),
     )
 
 
@@ -93,6 +96,7 @@ class Search:
         grids = [group.grid for group in network.plan.groups if group.grid is not None]
         periods = grids[0].periods if grids else (0.0, 0.0, 0.0)
         self._placed = np.flatnonzero(np.isfinite(positions[:, : layout.VERTICAL]).all(axis=1))
+        self._count = len(positions)
         points = positions[self._placed, : layout.VERTICAL]
         self._tree = periodic_tree(points, periods, leafsize=32, balanced_tree=False)
 
@@ -100,7 +104,11 @@ class Search:
         """The observations in a ball that holds the reach of a few neighbouring tiles."""
         count, tapers = len(tiles.group), tiles.filters["taper"][tiles.group]
         # An arc is no shorter than its chord, so a reach on the sphere holds in the embedding.
-        reach = tiles.sites[:, layout.RADIUS].max(axis=1) * np.where(tapers == layout.WINDOW, 1, 2)
+        radii = (
+            tiles.sites[:, layout.RADIUS].max(axis=1),
+            tiles.wanted.max(axis=1, initial=0)[tiles.group],
+        )
+        reach = np.maximum(*radii) * np.where(tapers == layout.WINDOW, 1, 2)
         reach[tapers == layout.NO_TAPER] = np.inf
         firsts = np.arange(0, count, _TILES_PER_QUERY)
         points = tiles.sites[:, : layout.VERTICAL]
@@ -120,8 +128,8 @@ class Search:
         start[bounded] = stop[bounded] - lengths
         index = self._placed[index]
         if not bounded.all():
-            stop[~bounded] += len(self._placed)
-            index = np.concatenate([index, self._placed])
+            stop[~bounded] += self._count
+            index = np.concatenate([index, np.arange(self._count)])
         query = np.arange(count) // _TILES_PER_QUERY
         return Candidates(start[query], stop[query], index)
 

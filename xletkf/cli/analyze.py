@@ -16,13 +16,14 @@ from xletkf.errors import XletkfWarning
 if TYPE_CHECKING:
     import xarray as xr
 
+    from xletkf.analysis.network import Network
     from xletkf.restarts import Background
 
 __all__ = ["configure", "execute"]
 
 _ARGUMENTS = re.compile(
     r"\b(error_variance|error_std|variable|value|units|rename|missing|duplicates|timezone"
-    r"|time_format|delimiter|decimal|encoding|member_dim)=(?=[-'\d .,;]|$)"
+    r"|time_format|delimiter|decimal|encoding|member_dim|mask|grid)=(?=[-'\d .,;]|$)"
 )
 _PHRASES = {
     "dayfirst=True": "--dayfirst",
@@ -30,6 +31,16 @@ _PHRASES = {
     "Pass geometry=Ring(dim), Cartesian((x, y)) or Sphere(lat, lon), or a mapping with one for "
     "each variable.": "Give --sphere, --cartesian or --ring, or leave it out with --update.",
     "Name their positions as the ensemble's are named.": "Name it with --rename OLD=NEW.",
+    "pass geometry=Sphere(lat, lon)": "give --sphere LAT,LON",
+    "with geometry=Sphere(lat, lon)": "with --sphere LAT,LON",
+    "or pass geometry=.": "or give --sphere or --cartesian.",
+    "grid= or geometry=": "--grid or --cartesian",
+    "mask=False": "--mask none",
+    "an expression or a function for it with derived=": "an expression for it with --derive",
+    "derived=": "--derive",
+    "convert_units=True": "--convert-units",
+    "them the coordinate frame='earth'; or confirm with 'grid'": "--winds earth; or confirm with "
+    "--winds grid",
     "error_variance or error_std": "--error-variance or --error-std",
 }
 
@@ -38,55 +49,92 @@ def execute(arguments: argparse.Namespace) -> None:
     """Read, analyse and write. Either all outputs appear, or none."""
     import dask
 
-    from xletkf.cli.analyze_method import position_names
     from xletkf.kernels.threads import thread_count
-    from xletkf.restarts import open_background, output_paths, protect_inputs
+    from xletkf.restarts import open_background, open_model_file, output_paths, protect_inputs
 
-    outputs = output_paths(arguments.output, arguments.background)
+    outputs = output_paths(arguments.output, arguments.background) if arguments.output else []
     reports = [arguments.report] if arguments.report else []
-    protect_inputs([*outputs, *reports], [*arguments.background, arguments.observations])
-    layout = arguments.member_dim, arguments.record, position_names(arguments)
+    inputs = [*arguments.background, arguments.observations]
+    protect_inputs([*outputs, *reports], inputs, arguments.grid)
     threads = thread_count(arguments.threads)
     with (
         _in_flags(),
         dask.config.set(scheduler="threads", num_workers=threads),
-        open_background(arguments.background, *layout) as background,
+        open_background(arguments.background, arguments.member_dim, arguments.record) as background,
+        contextlib.ExitStack() as stack,
     ):
-        summary = _update(arguments, background, outputs, threads)
-    if not arguments.quiet:
+        grids = [stack.enter_context(open_model_file(path))[1] for path in arguments.grid]
+        network, notes = _prepare(arguments, background, grids, threads)
+        if arguments.dry_run:
+            summary = _dry_run(network, notes, threads)
+        else:
+            summary = _update(arguments, background, network, notes, outputs, threads)
+    if arguments.dry_run or not arguments.quiet:
         print("\n".join(summary))
 
 
-def _update(
-    arguments: argparse.Namespace, background: Background, outputs: Sequence[Path], threads: int
-) -> list[str]:
-    from xletkf.analysis import analyze
+def _prepare(
+    arguments: argparse.Namespace, background: Background, grids: list[xr.Dataset], threads: int
+) -> tuple[Network, dict[str, int]]:
+    from xletkf.analysis.fields import Fields
+    from xletkf.analysis.network import prepare
     from xletkf.cli import analyze_method as method
     from xletkf.cli import analyze_observations as observing
 
-    filters = method.filters(arguments, background)
+    filters, derived = method.filters(arguments, background), method.derived(arguments)
     obs, notes = observing.read(arguments, background, list(filters))
-    names = dict.fromkeys([*filters, *observing.observed_names(obs, background)])
-    ensemble = background.ensemble(names, arguments.memory * 2**20, threads)
-    analysis, report = analyze(
-        ensemble,
-        observing.with_face_positions(obs, ensemble).drop_vars("time", errors="ignore"),
-        filters,
-        geometry=method.geometry(arguments, ensemble),
-        member_dim=background.member_dim,
-        outlier_threshold=arguments.outlier_threshold,
-        seed=arguments.seed,
-        threads=threads,
-        return_report=True,
+    observed = observing.observed_names(arguments, obs, background)
+    names, helpers = [*filters, *observed], method.helpers(arguments, background, obs, observed)
+    ensemble = background.ensemble(names, helpers, arguments.memory * 2**20, threads)
+    masks = method.masks(arguments)
+    method.require_known("--mask", set(filter(None, masks)) - set(derived), background)
+    network = prepare(
+        Fields.of(ensemble, background.member_dim),
+        *(obs, filters, method.geometry(arguments), None, arguments.outlier_threshold),
+        mask={name: each for name, each in masks.items() if name in (None, *names, *derived)},
+        grid=grids,
+        derived=derived,
+        log_pressure=arguments.log_pressure,
+        convert_units=arguments.convert_units,
     )
-    report = obs.assign(report.reset_coords(drop=True))
-    observing.warn_if_none_used(report)
-    clipped, report = _write(arguments, background, analysis[list(filters)], report, outputs)
+    return network, notes
+
+
+def _dry_run(network: Network, notes: dict[str, int], threads: int) -> list[str]:
+    from xletkf.analysis.once import compare
+    from xletkf.analysis.report import make_report
+    from xletkf.cli import analyze_summary as summary
+
+    report = make_report(network.dataset, compare(network, threads).observed, float("nan"))
+    return [
+        *summary.describe_observations(report, notes, dry=True),
+        *summary.describe_variables(network, None),
+        "Wrote nothing",
+    ]
+
+
+def _update(
+    arguments: argparse.Namespace,
+    background: Background,
+    network: Network,
+    notes: dict[str, int],
+    outputs: Sequence[Path],
+    threads: int,
+) -> list[str]:
+    from xletkf.analysis.once import analyze_network
+    from xletkf.cli import analyze_summary as summary
+
+    analysis, report = analyze_network(network, arguments.seed, threads, return_report=True)
+    summary.warn_if_none_used(report)
+    updated = analysis[list(network.plan.filters)]
+    clipped, report = _write(arguments, background, updated, report, outputs)
+    checked = [str(name) for name, each in updated.items() if "checksum" in each.attrs]
     written = str(outputs[0]) + (f" ... {outputs[-1]}" if len(outputs) > 1 else "")
     return [
-        *observing.describe(report, notes),
-        *(method.describe(name, each, clipped[name]) for name, each in filters.items()),
-        f"Wrote {ensemble.sizes[background.member_dim]} members to {written}",
+        *summary.describe_observations(report, notes, dry=False),
+        *summary.describe_variables(network, clipped),
+        *[f"Removed the checksums of {', '.join(checked)}, which no longer hold"] * bool(checked),
+        f"Wrote {network.plan.fields.members} members to {written}",
     ]
 
 
@@ -97,25 +145,21 @@ def _write(
     report: xr.Dataset,
     outputs: Sequence[Path],
 ) -> tuple[dict[str, int], xr.Dataset]:
-    from xletkf.archive.atomic import replacing, writable_path
-    from xletkf.cli.analyze_observations import write_report
+    from xletkf.atomic import replacing_all, writable_path
+    from xletkf.cli.analyze_summary import write_report
     from xletkf.errors import warn
     from xletkf.restarts import write_analysis
 
-    with contextlib.ExitStack() as stack:
-
-        def partial(path: Path) -> Path:
-            path.expanduser().resolve().parent.mkdir(parents=True, exist_ok=True)
-            return stack.enter_context(replacing(writable_path(path)))
-
-        report_path = partial(arguments.report) if arguments.report else None
-        partials = [partial(path) for path in outputs]
+    targets = [*outputs, *filter(None, [arguments.report])]
+    for path in targets:
+        path.expanduser().resolve().parent.mkdir(parents=True, exist_ok=True)
+    with replacing_all([writable_path(path) for path in targets]) as partials:
         try:
             clipped, report = write_analysis(
-                background, analysis, report, partials, clip=arguments.clip
+                background, analysis, report, partials[: len(outputs)], clip=arguments.clip
             )
-            if report_path:
-                write_report(report, report_path, arguments.report.suffix)
+            if arguments.report:
+                write_report(report, partials[-1], arguments.report.suffix)
         except RuntimeError as error:  # How the NetCDF library reports a full disk.
             raise OSError(f"The analysis could not be written: {error}") from None
     for name in filter(clipped.get, clipped):

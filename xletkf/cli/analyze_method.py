@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import argparse
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import xarray as xr
 
 from xletkf import inflation
+from xletkf.analysis.placing import vertical_labels
 from xletkf.cli.analyze_flags import by_name, number, only_named
-from xletkf.errors import check_count, check_number, suggest
+from xletkf.errors import check_count, check_number, suggest, warn
+from xletkf.expressions import parse
 from xletkf.filters import LETKF
 from xletkf.geometry import Cartesian, Ring, Sphere
+from xletkf.geometry.conventions import FACE_ENDING
+from xletkf.geometry.levels import inputs_of_levels, kind_of_level
 from xletkf.localization import GaspariCohn, Window
+from xletkf.quantities import component_of, partner_of
 from xletkf.restarts import Background
-from xletkf.restarts.grids import STAGGERED
 
 _PER_VARIABLE = ("radius", "inflation", "bounds", "observed")
 _SCHEMES = {
@@ -37,19 +41,25 @@ def filters(arguments: argparse.Namespace, background: Background) -> dict[str, 
     for flag, given in settings.items():
         for name in set(given) - {None, *names}:
             raise ValueError(f"--{flag} names {name!r}, which is not updated. Add it to --update.")
+    texts = only_named("--observed-radius", arguments.observed_radius, "sst=50")
+    radii = {name: number("--observed-radius", text) for name, text in texts.items()}
+    if radii and not settings["radius"]:
+        raise ValueError("--observed-radius needs a --radius for the other observations.")
     result = {}
     for name in names:
         own = {flag: given.get(name, given.get(None)) for flag, given in settings.items()}
         if own["radius"] is None and settings["radius"]:
             raise ValueError(f"{name!r} has no radius. Give --radius {name}=R, or {name}=none.")
         observed = own["observed"].split(",") if own["observed"] else None
-        require_known("--observed", observed or (), background)
+        require_known("--observed", set(observed or ()) - set(derived(arguments)), background)
+        localization = _localization("--radius", own["radius"], arguments.taper)
         result[name] = LETKF(
-            _localization("--radius", own["radius"], arguments.taper),
+            localization,
             _inflation(own["inflation"] or "1"),
             vertical=_vertical(arguments, background, name),
             observed=observed,
             bounds=_bounds(own["bounds"]),
+            radii=radii if radii and localization else None,
         )
     return result
 
@@ -73,6 +83,9 @@ def _updated(
     if not listed and None not in radii:
         listed = [str(name) for name in radii]
     names = list(dict.fromkeys(listed)) or background.uncertain()
+    for why, others in background.left_alone().items() if not listed else ():
+        if others:
+            warn(f"{', '.join(others)} differ between the members, but {why} and are only copied.")
     if not names:
         raise ValueError(
             "No variable differs between the members, so no observation can change them. An "
@@ -90,19 +103,22 @@ def _localization(flag: str, text: str | None, taper: str) -> Window | GaspariCo
 
 
 def _vertical(arguments: argparse.Namespace, background: Background, name: str) -> Any:
-    """The vertical localization along those of the named coordinates that the variable has."""
+    """The vertical localization along that of the named coordinates which the variable has."""
+    given = only_named("--vertical", arguments.vertical, "level=200")
+    known: dict[str, Any] = {str(dim): (dim,) for dim in background.first.dims}
+    known |= {str(key): each.dims for key, each in background.first.variables.items()}
     dims = set(background.stored(name).dims)
-    known: dict[str, tuple[Hashable, ...]] = {dim: (dim,) for dim in background.files[0].dimensions}
-    known |= {str(key): coord.dims for key, coord in background.coords.coords.items()}
-    vertical = {}
-    for coord, text in only_named("--vertical", arguments.vertical, "level=200").items():
-        if coord not in known:
+    dims |= {dim.removesuffix(FACE_ENDING) for dim in dims}
+    for coord in given:
+        if not (
+            coord in known or coord in derived(arguments) or kind_of_level(coord) or arguments.grid
+        ):
             raise ValueError(f"--vertical names the unknown {coord!r}. {suggest(coord, known)}")
-        localization = _localization("--vertical", text, arguments.taper)
-        for each in (coord, coord + STAGGERED):
-            if localization and each in known and dims.issuperset(known[each]):
-                vertical[each] = localization
-    return vertical or None
+    own = [coord for coord in given if len(given) == 1 or dims.issuperset(known.get(coord, ()))]
+    found = {coord: _localization("--vertical", given[coord], arguments.taper) for coord in own}
+    if any(coord + FACE_ENDING in found for coord in found):
+        found = {coord: each for coord, each in found.items() if coord.endswith(FACE_ENDING)}
+    return {coord: each for coord, each in found.items() if each} or None
 
 
 def _inflation(text: str) -> Any:
@@ -124,14 +140,34 @@ def _bounds(text: str | None) -> tuple[float | None, float | None] | None:
     return low, high
 
 
-def position_names(arguments: argparse.Namespace) -> list[str]:
-    """The coordinates that the flags name."""
+def derived(arguments: argparse.Namespace) -> dict[str, str]:
+    """The expressions for what the files do not store."""
+    return only_named("--derive", arguments.derive, "pressure=P+PB", formulas=True)
+
+
+def masks(arguments: argparse.Namespace) -> dict[str | None, Any]:
+    """Each variable's mask; that for all has the name None."""
+    given = by_name("--mask", arguments.mask, formulas=True)
+    return {name: False if text.lower() == "none" else text for name, text in given.items()}
+
+
+def helpers(
+    arguments: argparse.Namespace, background: Background, obs: xr.Dataset, observed: list[str]
+) -> set[Any]:
+    """The variables that the flags and the observations need, but that are not analysed."""
+    variables = dict(background.first.variables)
     horizontal = arguments.sphere or arguments.cartesian or arguments.ring or ""
-    vertical = [word.rpartition("=")[0] for word in arguments.vertical]
-    return [name for name in [*horizontal.split(","), *vertical] if name]
+    labels = [*only_named("--vertical", arguments.vertical, "level=200"), *vertical_labels(obs)]
+    texts = [*derived(arguments).values(), *filter(None, masks(arguments).values())]
+    names = {*horizontal.split(","), *labels, *obs.coords, *inputs_of_levels(variables, labels)}
+    for text in texts:
+        names |= {text} if text in variables else set(parse(text).inputs)
+    fields = {name: variables[name] for name in background.names}
+    winds = [name for name in observed if name in fields and component_of(name, fields[name], True)]
+    return names | {partner_of(name, fields) for name in winds}
 
 
-def geometry(arguments: argparse.Namespace, ensemble: xr.Dataset) -> Any:
+def geometry(arguments: argparse.Namespace) -> Any:
     """The geometry, or None if it is to be inferred."""
     periods = {
         name: number("--period", text)
@@ -144,8 +180,7 @@ def geometry(arguments: argparse.Namespace, ensemble: xr.Dataset) -> Any:
     if arguments.cartesian:
         axes = tuple(arguments.cartesian.split(","))
         everywhere = dict.fromkeys(axes, periods.pop(None)) if None in periods else {}
-        whole = Cartesian(axes, everywhere | {str(k): p for k, p in periods.items()} or None)
-        return {name: _on_faces(whole, each) for name, each in ensemble.data_vars.items()}
+        return Cartesian(axes, everywhere | {str(k): p for k, p in periods.items()} or None)
     if periods:
         raise ValueError("--period needs --ring or --cartesian.")
     if arguments.sphere:
@@ -153,17 +188,3 @@ def geometry(arguments: argparse.Namespace, ensemble: xr.Dataset) -> Any:
             raise ValueError(f"--sphere needs two names, as LAT,LON, not {arguments.sphere!r}.")
         return Sphere(*arguments.sphere.split(","))
     return None
-
-
-def _on_faces(centres: Cartesian, variable: xr.DataArray) -> Cartesian:
-    """The same space, by the names that a variable on cell faces has for it."""
-    dims = [dim + STAGGERED if dim + STAGGERED in variable.dims else dim for dim in centres.dims]
-    return Cartesian(dims, centres.period)
-
-
-def describe(name: str, method: LETKF, clipped: int) -> str:
-    """One line of the summary."""
-    reach = method.localization or "no localization"
-    return f"Updated {name}: {reach}, inflation {method.inflation}" + (
-        f", {clipped} values clipped" if clipped else ""
-    )

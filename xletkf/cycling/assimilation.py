@@ -16,6 +16,8 @@ import xarray as xr
 from xletkf.analysis.fields import Fields, adaptive_name, with_values
 from xletkf.analysis.network import Network, Operator, check_layout, prepare
 from xletkf.analysis.report import warn_left_out
+from xletkf.analysis.scene import Derived, Grids
+from xletkf.analysis.treating import wrapped
 from xletkf.checkpoints import open_checkpoint
 from xletkf.cycling import runs
 from xletkf.cycling.carrier import Carrier
@@ -28,6 +30,7 @@ from xletkf.cycling.workspace import Workspace
 from xletkf.errors import BlowUpError, suggest
 from xletkf.filters import Method
 from xletkf.geometry import Geometries
+from xletkf.geometry.masks import Masks
 from xletkf.kernels.layout import Observed
 from xletkf.kernels.threads import thread_count
 from xletkf.members.failures import MAX_FAILED, Tolerance, warn_replaced
@@ -59,6 +62,11 @@ def assimilate(
     checkpoint: str | os.PathLike[str] | None = None,
     on_failure: str = "raise",
     max_failed: float = MAX_FAILED,
+    mask: Masks = None,
+    grid: Grids = None,
+    derived: Derived = None,
+    log_pressure: bool = False,
+    convert_units: bool = False,
 ) -> xr.Dataset:
     """Forecast to each time of observation, analyse, and record the result.
 
@@ -114,7 +122,11 @@ def assimilate(
     schedule = make_schedule(start, observations, times, earlier)
     if schedule.order is not None:
         observations = observations.isel(obs=schedule.order)
-    network = prepare(fields, observations, method, geometry, operator, outlier_threshold)
+    reading: dict[str, Any] = {"mask": mask, "grid": grid, "derived": derived}
+    reading |= {"log_pressure": log_pressure, "convert_units": convert_units}
+    network = prepare(
+        fields, observations, method, geometry, operator, outlier_threshold, **reading
+    )
     if rotate:
         _check_rotation(network)
     given = {"model": model, "method": method, "geometry": geometry, "operator": operator}
@@ -128,6 +140,7 @@ def assimilate(
         **{"ensemble": fields.dataset, "observations": observations, "method": method},
         **{"times": schedule.times, "keep": sorted(kept), "geometry": geometry, "seed": seed},
         **{"outlier_threshold": outlier_threshold, "rotate": rotate},
+        **reading,
         "earlier cycles": cycles_before,
     }
     with open_checkpoint(checkpoint, problem, {"model": model, "operator": operator}) as store:
@@ -137,7 +150,7 @@ def assimilate(
         labels = fields.dataset.drop_vars(adapting, errors="ignore") if adapting else fields.dataset
         carrier = Carrier(work.columns, labels)
         forecasts = Forecasts(work, carrier, model, tolerance, seed)
-        loop = Loop(forecasts, Options(operator, rotate, thread_count(threads)))
+        loop = Loop(forecasts, Options(rotate, thread_count(threads)))
 
         def finished() -> xr.Dataset:
             final, replacing = _final(work, carrier), on_failure == "replace"
@@ -246,8 +259,8 @@ def _final(work: Workspace, carrier: Carrier) -> xr.Dataset:
     final, columns = carrier.dataset(carrier.template).copy(deep=False), work.columns
     for name, dtype in columns.dtypes.items():
         first = work.plan.fields.dataset.variables[name]
-        values = columns.view(work.history.last_values, name, first.dims).astype(dtype)
-        final[name] = with_values(first, values)
+        values = columns.view(work.history.last_values, name, first.dims)
+        final[name] = with_values(first, wrapped(values, work.plan.treatment(name)).astype(dtype))
     return final
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.fields import narrow
+from xletkf.analysis.treating import narrow, wrapped
 from xletkf.cycling.columns import Columns
 from xletkf.labels import HIDDEN, require_same_labels
 from xletkf.members.failures import Redraw
@@ -38,7 +38,8 @@ class Carrier:
         variables = self._variables(ensemble)
         for name, dtype in columns.dtypes.items():
             part = columns.view(values, name, variables[name].dims)
-            variables[name].data = narrow(part.copy(), dtype, columns.plan.treatment(name))
+            treatment = columns.plan.treatment(name)
+            variables[name].data = narrow(wrapped(part.copy(), treatment), dtype, treatment)
         for variable in self._carried(ensemble):
             variable.data = variable.data.copy()
         clock = variables.get("time")

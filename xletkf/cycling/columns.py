@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.fields import Census, check_decoded
+from xletkf.analysis.census import Census, is_invalid
+from xletkf.analysis.fields import check_decoded
 from xletkf.analysis.network import Network
 from xletkf.analysis.plan import Plan
+from xletkf.analysis.sampling import Probe, screened, warn_of_doubts
 from xletkf.analysis.tiles import make_tiles, noise_identity
+from xletkf.analysis.treating import mix_members
 from xletkf.kernels.innovations import Stencil
-from xletkf.kernels.layout import SITE_SIZE, Ensemble, Tiles
+from xletkf.kernels.layout import SITE_SIZE, Ensemble, Tiles, new_ensemble
+from xletkf.quantities import unwrapped
 
 
 class Columns:
@@ -31,6 +37,10 @@ class Columns:
             check_decoded(name, variables[name])
             self.spans[name] = slice(self.count, self.count + math.prod(sizes.values()))
             self.count = self.spans[name].stop
+        self.frozen = np.zeros(self.count, bool)
+        for name, sizes in self.sizes.items():
+            if (frozen := plan.frozen(name)) is not None:
+                self.part(self.frozen, name)[...] = frozen.set_dims(sizes).values
 
     def part(self, matrix: np.ndarray, name: Hashable) -> np.ndarray:
         """A view of one variable in `matrix[..., column]`, with its own shape."""
@@ -53,12 +63,12 @@ class Columns:
     def first_ensemble(self) -> Ensemble:
         """The ensemble at the start, checked."""
         plan, fields = self.plan, self.plan.fields
-        values = np.empty((fields.members, self.count))
-        ensemble = Ensemble(values, np.ones(self.count), np.zeros(self.count, np.int64))
+        ensemble = new_ensemble(fields.members, self.count)._replace(frozen=self.frozen)
+        values = ensemble.values
         for name, sizes in self.sizes.items():
             variable = fields.dataset.variables[name]
             self.view(values, name, variable.dims)[...] = variable.values
-            census = Census.of(name, values[:, self.spans[name]], plan.treatment(name))
+            census = self.census(values, name)
             if name in plan.treatments:
                 census.report_missing(name)
             if plan.adapts(name):
@@ -69,6 +79,24 @@ class Columns:
                 )
                 self.part(ensemble.identity, name)[...] = noise_identity(name, sizes, index)
         return ensemble
+
+    def census(self, values: np.ndarray, name: Hashable) -> Census:
+        """Check one variable, but for its land."""
+        span = self.spans[name]
+        return Census.of(name, values[:, span], self.plan.treatment(name), self.frozen[span])
+
+    def unwrap(self, values: np.ndarray) -> None:
+        """Put each point's directions in one piece, so that they have a mean and a spread."""
+        for name, treatment in self.plan.treatments.items():
+            if treatment["period"]:
+                part, frozen = values[:, self.spans[name]], self.frozen[self.spans[name]]
+                together = unwrapped(part, treatment["period"])
+                part[...] = np.where(frozen | np.isnan(together), part, together)
+
+    def mix(self, values: np.ndarray, name: Hashable, mixing: float | np.ndarray) -> None:
+        """Multiply a variable's anomalies by a number or a matrix, in place."""
+        span, treatment = self.spans[name], self.plan.treatment(name)
+        values[:, span] = mix_members(values[:, span], mixing, treatment, self.frozen[span])
 
     def tiles(self, network: Network) -> Tiles:
         parts = []
@@ -88,13 +116,33 @@ class Columns:
         return make_tiles(network, parts)
 
     def stencil(self, network: Network) -> Stencil:
-        widths = [corners.weight.shape[1] for _, corners in network.corners.values()]
+        """A linear network's weights, without the land that the first ensemble shows."""
+        probes, doubts = network.probes if network.linear else [], Counter[Any]()
+        widths = [probe.corners.weight.shape[1] for probe in probes]
         shape = (len(network.observed.value), max(widths, default=1))
         stencil = Stencil(np.zeros(shape, np.int64), np.zeros(shape))
-        for name, (rows, corners) in network.corners.items():
-            flat = 0
-            for dim, size in self.sizes[name].items():
+        for probe in probes:
+            corners, rows, flat = probe.corners, probe.rows, 0
+            for dim, size in self.sizes[probe.name].items():
                 flat = flat * size + corners.index[dim]
             at = (slice(None) if len(rows) == shape[0] else rows, slice(corners.weight.shape[1]))
-            stencil.column[at], stencil.weight[at] = flat + self.spans[name].start, corners.weight
+            stencil.column[at] = flat + self.spans[probe.name].start
+            stencil.weight[at] = self._screened(probe, doubts)
+        warn_of_doubts(doubts)
         return stencil
+
+    def _screened(self, probe: Probe, doubts: Counter) -> np.ndarray:
+        fields = self.plan.fields
+        field = probe.lay_out(fields.dataset.variables[probe.name], fields.member_dim).load()
+        least, most = field.values.min(axis=0), field.values.max(axis=0)
+        # A state without any spread is a model's common start, and tells nothing of land.
+        plain = (most > least).all() or not (most > least).any()
+        if not len(probe.rows) or (
+            plain and not is_invalid(field.values, least, most, probe.treatment).any()
+        ):
+            return probe.corners.weight
+        parts = [probe[part] for part in probe.parts(fields.members, 1)]
+        weight = np.concatenate(
+            [screened(each, each.pick(field), False, doubts)[0] for each in parts]
+        )
+        return np.where(np.isinf(weight), np.nan, weight)

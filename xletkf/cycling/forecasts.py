@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from xletkf.analysis.fields import Census, mix_members
+from xletkf.analysis.census import Census
+from xletkf.analysis.treating import mix_members
 from xletkf.cycling.carrier import Carrier
 from xletkf.cycling.workspace import Workspace
 from xletkf.kernels.ode import step_count, take_steps
@@ -125,10 +126,8 @@ class Forecasts:
         return [first[member] for member in sorted(first)]
 
     def _out_of_bounds(self, name: Any, end: Any) -> list[Failure]:
-        part, treatment = (
-            self.values[:, self.work.columns.spans[name]],
-            self.work.plan.treatment(name),
-        )
+        span, treatment = self.work.columns.spans[name], self.work.plan.treatment(name)
+        part = self.values[:, span][:, ~self.work.ensemble.frozen[span]]
         outside = ((part <= treatment["lower"]) | (part >= treatment["upper"])).any(axis=1)
         failures = []
         for member in np.flatnonzero(outside).tolist():
@@ -144,7 +143,8 @@ class Forecasts:
         work, redraw = self.work, Redraw.draw(failed, generator(self.seed, 0, purpose))
         for name, span in work.columns.spans.items():
             if name in work.plan.treatments:
-                mixer = functools.partial(mix_members, treatment=work.plan.treatment(name))
+                treatment, frozen = work.plan.treatment(name), work.ensemble.frozen[span]
+                mixer = functools.partial(mix_members, treatment=treatment, frozen=frozen)
                 redraw.mix(self.values[:, span], mixer)
             else:
                 redraw.copy(self.values[:, span])

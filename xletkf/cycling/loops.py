@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from xletkf.analysis import tiles as tiling
-from xletkf.analysis.fields import mix_members, narrow
-from xletkf.analysis.network import Operator
-from xletkf.analysis.predict import call_operator
+from xletkf.analysis.predict import observe
+from xletkf.analysis.treating import narrow
 from xletkf.cycling.forecasts import Forecasts, Model
 from xletkf.errors import BlowUpError
 from xletkf.kernels.cycle import record, run_cycles
@@ -33,7 +32,6 @@ _TILES_PER_THREAD = 64
 class Options:
     """What a run does besides forecasting and analysing."""
 
-    operator: Operator | None
     rotate: bool
     threads: int
 
@@ -87,7 +85,8 @@ class Loop:
         work, options = self.work, self.options
         return (
             self.forecasts.bound is not None
-            and options.operator is None
+            and work.network.linear
+            and not any(each["period"] for each in work.plan.treatments.values())
             and not options.rotate
             and work.residual is None
             and self.threads == 1
@@ -145,9 +144,11 @@ class _PythonLoop:
             self._predict(first, last, stop, work.batch.anomalies[first - begin :], inflated=True)
         if work.residual is not None:
             before = self._predicted_mean(begin, end, stops[-1]) if len(stops) > 1 else None
+        work.columns.unwrap(self.values)
         threshold, scores = work.network.outlier_threshold, work.history.scores[cycle]
         if scale_batch(work.observed, begin, end, work.members, threshold, work.batch, scores):
             self._analyse(begin, end, int(work.keys[cycle]))
+            work.columns.unwrap(self.values)
         if work.residual is not None:
             if self._not_finite():
                 raise self._blow_up(cycle)
@@ -177,18 +178,18 @@ class _PythonLoop:
         )
 
     def _predict(self, first: int, last: int, stop: int, out: np.ndarray, inflated: bool) -> None:
-        work, operator, values = self.work, self.options.operator, self.values
-        if operator is None:
+        work, values = self.work, self.values
+        if work.network.linear:
             interpolate(values, work.stencil, first, last, out)
         elif not np.isnan(work.observed.value[first:last]).all():
             values, waiting = values.copy(), work.phase(work.ledger.done).waiting
             for name, treatment in work.plan.treatments.items():
                 if inflated and treatment["factor"] != 1 and name not in waiting:
-                    part = values[:, work.columns.spans[name]]
-                    part[...] = mix_members(part, math.sqrt(treatment["factor"]), treatment)
+                    work.columns.mix(values, name, math.sqrt(treatment["factor"]))
             ensemble = self.carrier.label(values, work.schedule.stops[stop])
-            observations = work.network.dataset.isel(obs=slice(first, last))
-            answer = call_operator(operator, ensemble, observations, work.plan.fields.member_dim)
+            answer = observe(
+                work.network, ensemble, slice(first, last), warns=inflated and not first
+            )
             out[: last - first, : work.members] = answer
 
     def _predicted_mean(self, first: int, last: int, stop: int) -> np.ndarray:
@@ -230,7 +231,7 @@ class _PythonLoop:
         for name, treatment in work.plan.treatments.items():
             part, dtype = self.values[:, work.columns.spans[name]], work.columns.dtypes[name]
             if rotation is not None:
-                part[...] = mix_members(part, rotation, treatment)
+                work.columns.mix(self.values, name, rotation)
             if dtype != np.float64:
                 with np.errstate(over="ignore"):  # it is reported as a blow-up
                     part[...] = narrow(part, dtype, treatment)

@@ -53,10 +53,9 @@ def _only(tiles: Tiles, active: np.ndarray) -> Tiles:
 def _wait(network: Network, waiting: frozenset[Hashable], begin: int, end: int) -> None:
     """Do not inflate the predictions of waiting variables, nor use what only they want."""
     observed = network.observed
-    for name in waiting & network.corners.keys():
-        rows = network.corners[name][0]
+    for rows in (probe.rows for probe in network.probes if probe.name in waiting):
         observed.factor[rows[(begin <= rows) & (rows < end)]] = 1.0
     at_work = [not waiting.issuperset(group.names) for group in network.plan.groups]
-    wanted = network.wanted[at_work].sum(axis=0)[observed.kind[begin:end]] > 0
+    wanted = (network.wanted[at_work] != layout.UNHEEDED).any(axis=0)[observed.kind[begin:end]]
     status = observed.status[begin:end]
     status[(status == layout.USED) & ~wanted] = layout.UNWANTED

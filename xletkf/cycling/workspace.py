@@ -6,8 +6,9 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from xletkf.analysis.fields import Census, has_bounds
+from xletkf.analysis.census import Census
 from xletkf.analysis.network import Network
+from xletkf.analysis.treating import has_bounds
 from xletkf.checkpoints import Memory
 from xletkf.cycling.columns import Columns
 from xletkf.cycling.ledger import Ledger
@@ -51,7 +52,7 @@ class Workspace:
             name for name in self.plan.treatments if not self.census(name).has_spread
         ]
         self._first_status = observed.status.copy()
-        masked = np.isnan(ensemble.values).any(axis=0)
+        masked = np.isnan(ensemble.values).any(axis=0) | ensemble.frozen
 
         # From here on, the arrays are as a checkpoint left them.
         self.ledger = ledger = Ledger(store, schedule.edges)
@@ -73,8 +74,7 @@ class Workspace:
         )
 
     def census(self, name: Hashable) -> Census:
-        part = self.ensemble.values[:, self.columns.spans[name]]
-        return Census.of(name, part, self.plan.treatment(name))
+        return self.columns.census(self.ensemble.values, name)
 
     def phase(self, cycle: int) -> Phase:
         return next(phase for phase in self.phases if cycle < phase.end)

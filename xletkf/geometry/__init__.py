@@ -2,7 +2,7 @@
 
 from xletkf.geometry.cartesian import Cartesian
 from xletkf.geometry.grid import Geometry, Grid
-from xletkf.geometry.infer import Geometries, grid_of
+from xletkf.geometry.positions import Geometries, grid_of
 from xletkf.geometry.ring import Ring, rolling_window
 from xletkf.geometry.sphere import Sphere
 

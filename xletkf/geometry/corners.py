@@ -21,12 +21,28 @@ class Corners:
     index: dict[Hashable, np.ndarray]  # for each dimension, [target, corner]
     weight: np.ndarray  # [target, corner]
 
+    def __getitem__(self, targets: slice | np.ndarray) -> Corners:
+        index = {dim: each[targets] for dim, each in self.index.items()}
+        return Corners(index, self.weight[targets])
+
     def __mul__(self, other: Corners) -> Corners:
         """The tensor product, over the dimensions of both."""
         ours, theirs = self.weight.shape[1], other.weight.shape[1]
         index = {dim: np.repeat(each, theirs, axis=1) for dim, each in self.index.items()}
         index |= {dim: np.tile(each, ours) for dim, each in other.index.items()}
         return Corners(index, np.repeat(self.weight, theirs, axis=1) * np.tile(other.weight, ours))
+
+
+def wet_only(weight: np.ndarray, dry: np.ndarray) -> np.ndarray:
+    """Share the weights `[..., horizontal corner, layer]` of dry corners among the others.
+
+    Each layer keeps its total while it has a wet corner. With none at all, the weights are NaN.
+    """
+    wet = np.where(dry, 0.0, weight)
+    with np.errstate(all="ignore"):
+        wet *= np.nan_to_num(weight.sum(axis=-2) / wet.sum(axis=-2), posinf=0)[..., None, :]
+        wet /= wet.sum(axis=(-2, -1), keepdims=True)
+    return np.where((dry & (weight != 0)).any(axis=(-2, -1), keepdims=True), wet, weight)
 
 
 def along_axis(

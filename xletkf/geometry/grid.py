@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
 from xletkf.geometry.corners import Corners
-from xletkf.labels import coordinate_of
 
 
 class Geometry:
@@ -45,13 +44,22 @@ class Grid:
     geometry: Geometry
     coordinates: tuple[xr.Variable, ...]
     periods: tuple[float, float, float]
+    unplaced: xr.Variable | None = None  # points that only borrow a position, to keep their place
+    interpolator: Callable[..., Corners] | None = None  # if there is a better than the geometry's
+    origin: str = ""  # where the positions come from
 
     @classmethod
-    def on(cls, data: xr.DataArray, geometry: Geometry) -> Grid:
-        """Read and check a variable's coordinates."""
-        coordinates = []
-        for name in geometry._names:
-            coordinate = coordinate_of(data, name)
+    def of(cls, geometry: Geometry, given: Sequence[xr.Variable], gaps: bool = False) -> Grid:
+        """Check a variable's coordinates. With `gaps`, a point may lack its position."""
+        coordinates, unplaced = [], None
+        if gaps and (blank := given[0].isnull() | given[1].isnull()).any():
+            placed = np.flatnonzero(~blank.values)
+            source = placed[
+                np.searchsorted(placed, np.arange(blank.size)).clip(max=len(placed) - 1)
+            ]
+            given = [v.copy(data=v.values.ravel()[source].reshape(v.shape)) for v in given]
+            unplaced = blank
+        for name, coordinate in zip(geometry._names, given, strict=True):
             if coordinate.dtype.kind not in "iuf" or not np.isfinite(coordinate.values).all():
                 raise ValueError(
                     f"The coordinate {name!r} must hold finite numbers to serve as a position. "
@@ -61,7 +69,14 @@ class Grid:
             coordinate = xr.Variable(coordinate.dims, values, coordinate.attrs)
             coordinates.append(coordinate.squeeze() if coordinate.ndim > 1 else coordinate)
         first, second, third, *_ = (*geometry._periods(coordinates), 0.0, 0.0)
-        return cls(geometry, tuple(coordinates), (first, second, third))
+        origin = ", ".join(geometry._names)
+        return cls(geometry, tuple(coordinates), (first, second, third), unplaced, None, origin)
+
+    def interpolate(self, targets: Sequence[np.ndarray]) -> Corners:
+        """The points around each target, with their weights."""
+        if self.interpolator is not None:
+            return self.interpolator(*targets)
+        return self.geometry._interpolate(self, targets)
 
     @property
     def sizes(self) -> dict[Hashable, int]:

@@ -12,6 +12,7 @@ from xletkf.errors import check_number
 from xletkf.geometry.cartesian import check_period
 from xletkf.geometry.corners import Corners, along_axis
 from xletkf.geometry.grid import Geometry, Grid
+from xletkf.labels import coordinate_of
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def rolling_window(data: xr.DataArray, radius: float, ring: Ring) -> xr.DataArra
     check_number("The radius", radius, minimum=0)
     if ring.dim not in data.dims:
         raise ValueError(f"There is no dimension {ring.dim!r} to roll along in {data.dims}.")
-    grid = Grid.on(data, ring)
+    grid = Grid.of(ring, [coordinate_of(data, ring.dim)])
     sites, count = grid.coordinates[0].values, data.sizes[ring.dim]
     spacing, order = grid.periods[0] / count, np.argsort(sites)
     if not np.allclose(np.diff(sites[order]), spacing, rtol=1e-4, atol=0):

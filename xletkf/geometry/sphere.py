@@ -26,8 +26,8 @@ class Sphere(Geometry):
     The grid may be regular, curvilinear or unstructured. Longitudes are taken modulo 360.
 
     Args:
-        lat: The name of the latitude coordinate, in degrees north.
-        lon: The name of the longitude coordinate, in degrees east.
+        lat: The name of the latitude coordinate, in degrees north or in radians.
+        lon: The name of the longitude coordinate, in degrees east or in radians.
 
     Examples:
         >>> Sphere("XLAT", "XLONG")
@@ -51,9 +51,6 @@ class Sphere(Geometry):
         return (self._names[axis], *(LATITUDE_NAMES, LONGITUDE_NAMES)[axis])
 
     def _periods(self, coordinates: Sequence[xr.Variable]) -> tuple[float, ...]:
-        for name, coordinate in zip(self._names, coordinates, strict=True):
-            if str(coordinate.attrs.get("units", "")).lower().startswith("rad"):
-                raise ValueError(f"{name!r} is in radians. Convert it to degrees.")
         if np.abs(coordinates[0].values).max() > 90.001:
             raise ValueError(
                 f"The latitude {self.lat!r} runs beyond 90 degrees. Are lat and lon swapped?"
@@ -62,13 +59,16 @@ class Sphere(Geometry):
 
     def _embed(self, coordinates: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
         lat = np.where(np.abs(coordinates[0]) <= 90.001, coordinates[0], np.nan)
-        return [EARTH_RADIUS_KM * axis for axis in _unit_vector(lat, coordinates[1])]
+        return [EARTH_RADIUS_KM * axis for axis in unit_vector(lat, coordinates[1])]
 
     def _interpolate(self, grid: Grid, targets: Sequence[np.ndarray]) -> Corners:
-        return (_bilinear if grid.is_rectilinear else _in_triangles)(grid, *targets)
+        if grid.is_rectilinear:
+            return bilinear(grid.coordinates[0], grid.coordinates[1], *targets)
+        return _in_triangles(grid, *targets)
 
 
-def _unit_vector(lat: np.ndarray, lon: np.ndarray) -> list[np.ndarray]:
+def unit_vector(lat: np.ndarray, lon: np.ndarray) -> list[np.ndarray]:
+    """The three axes of points on the unit sphere."""
     lat, lon = np.radians(lat), np.radians(lon % 360)
     return [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
 
@@ -82,9 +82,12 @@ def _regional_cut(lon: np.ndarray) -> float | None:
     return float(around[gaps.argmax()] + gaps.max() / 2)
 
 
-def _bilinear(grid: Grid, lat: np.ndarray, lon: np.ndarray) -> Corners:
-    (lat_dim,), (lon_dim,) = (each.dims for each in grid.coordinates)
-    lats, lons = (each.values for each in grid.coordinates)
+def bilinear(
+    lat_axis: xr.Variable, lon_axis: xr.Variable, lat: np.ndarray, lon: np.ndarray
+) -> Corners:
+    """Interpolation between two axes in degrees."""
+    (lat_dim,), (lon_dim,) = lat_axis.dims, lon_axis.dims
+    lats, lons = lat_axis.values, lon_axis.values
     cut = _regional_cut(lons)
     if cut is not None:
         columns = along_axis(lon_dim, (lons - cut) % 360, (lon - cut) % 360)
@@ -112,10 +115,12 @@ def _in_triangles(grid: Grid, lat: np.ndarray, lon: np.ndarray) -> Corners:
     """Linear interpolation in a triangle of nearby points. A target in none is outside."""
     from scipy.spatial import KDTree
 
-    points = np.stack(_unit_vector(*grid.flat_coordinates()), axis=1)
+    points = np.stack(unit_vector(*grid.flat_coordinates()), axis=1)
+    placed = np.arange(len(points)) if grid.unplaced is None else np.flatnonzero(~grid.unplaced)
+    points = points[placed]
     tree = KDTree(points, balanced_tree=False)
-    up = np.stack(_unit_vector(lat, lon), axis=1)
-    east = np.stack(_unit_vector(np.zeros_like(lat), lon + 90), axis=1)
+    up = np.stack(unit_vector(lat, lon), axis=1)
+    east = np.stack(unit_vector(np.zeros_like(lat), lon + 90), axis=1)
     frames = np.stack([up, east, np.cross(up, east)], axis=1)
     index, weight = np.zeros((len(up), 3), np.int64), np.zeros((len(up), 3))
     # The tree is slow to answer for targets that are far from a regional grid.
@@ -136,4 +141,4 @@ def _in_triangles(grid: Grid, lat: np.ndarray, lon: np.ndarray) -> Corners:
             find_triangles(points, neighbours, frames[part], flattest, plane, *found)
             index[part], weight[part] = found
     total = weight.sum(axis=1, keepdims=True)
-    return grid.corners_at(index, weight / np.where(total > 0, total, 1.0))
+    return grid.corners_at(placed[index], weight / np.where(total > 0, total, 1.0))

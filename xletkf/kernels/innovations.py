@@ -13,6 +13,7 @@ from xletkf.kernels.layout import (
     MASKED,
     MISFIT,
     OUTLIER,
+    OUTSIDE,
     POSITION_SIZE,
     RATIO,
     UNWANTED,
@@ -59,7 +60,8 @@ def scale_batch(
     """Turn the predictions in `batch.anomalies` into a scaled batch; count the usable ones.
 
     An observation is an outlier if |innovation| > threshold * sqrt(error + predicted variance).
-    The scores include outliers, so that rejecting them never hides a lost filter.
+    The scores include outliers, so that rejecting them never hides a lost filter. A prediction
+    of minus infinity marks an observation that lies beyond the members' levels.
     """
     used, compared, misfit, ratio = 0, 0, 0.0, 0.0
     for obs in range(first, last):
@@ -73,7 +75,7 @@ def scale_batch(
             offset += y[i] - origin
         offset /= members
         if not math.isfinite(offset):
-            observed.status[obs] = MASKED
+            observed.status[obs] = OUTSIDE if origin == -math.inf else MASKED
             continue
         error = observed.variance[obs]
         unit = 1.0 / math.sqrt(error * (members - 1))
@@ -91,7 +93,7 @@ def scale_batch(
             observed.status[obs] = OUTLIER
             continue
         batch.innovation[n], batch.power[n] = innovation * unit, power
-        batch.kind[n] = observed.kind[obs]
+        batch.kind[n], batch.value[n] = observed.kind[obs], observed.value[obs]
         for axis in range(POSITION_SIZE):
             batch.position[n, axis] = observed.position[obs, axis]
         used += 1

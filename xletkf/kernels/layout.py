@@ -23,6 +23,8 @@ POSITION_SIZE, SITE_SIZE = 4, 6
 STATUS_NAMES = ("used", "missing", "no_position", "outside", "masked", "outlier", "unwanted")
 USED, MISSING, NO_POSITION, OUTSIDE, MASKED, OUTLIER, UNWANTED = range(len(STATUS_NAMES))
 
+UNHEEDED, SITES_RADIUS = -2.0, -1.0
+
 # What each cycle reports about its innovations.
 COUNT, MISFIT, RATIO = 0, 1, 2
 SCORE_SIZE = 3
@@ -43,6 +45,8 @@ NEUTRAL_TREATMENT = {
     "floor": 0.0,
     "lower": -np.inf,
     "upper": np.inf,
+    "confined": 0.0,  # 1 if the bounds are kept in the variable's own units, and not by a map
+    "kind": -1.0,  # of the observations that measure it
 }
 TREATMENT = np.dtype([(name, "f8") for name in NEUTRAL_TREATMENT])
 
@@ -56,7 +60,7 @@ class Tiles(NamedTuple):
     columns: np.ndarray  # [row, lane]; spare lanes repeat the last point
     variable: np.ndarray  # [row], an index into treatments
     filters: np.ndarray  # [group] of FILTER
-    wanted: np.ndarray  # [group, kind of observation]
+    wanted: np.ndarray  # [group, kind of observation]: UNHEEDED, SITES_RADIUS, or its own radius
     treatments: np.ndarray  # [variable] of TREATMENT
 
 
@@ -66,6 +70,7 @@ class Ensemble(NamedTuple):
     values: np.ndarray  # [member, column]
     adaptive: np.ndarray  # [column], the adaptive inflation factor
     identity: np.ndarray  # [column], a key for noise that does not depend on chunking
+    frozen: np.ndarray  # [column], whether it is land, which keeps every bit
 
 
 class Observed(NamedTuple):
@@ -89,6 +94,7 @@ class Batch(NamedTuple):
     power: np.ndarray  # [obs], the squared norm of the anomalies
     position: np.ndarray  # [obs, POSITION_SIZE]
     kind: np.ndarray  # [obs], or -1 for one that is not used
+    value: np.ndarray  # [obs], unscaled
 
 
 class Candidates(NamedTuple):
@@ -116,6 +122,12 @@ def padded(members: int) -> int:
     return -(-members // WIDTH) * WIDTH
 
 
+def new_ensemble(members: int, columns: int) -> Ensemble:
+    """Room for an ensemble, with no land and no adaptive inflation yet."""
+    per_column = np.ones(columns), np.zeros(columns, np.int64), np.zeros(columns, bool)
+    return Ensemble(np.empty((members, columns)), *per_column)
+
+
 def new_batch(members: int, capacity: int) -> Batch:
     """Room for `capacity` observations."""
     width = padded(members)
@@ -125,6 +137,7 @@ def new_batch(members: int, capacity: int) -> Batch:
         np.zeros(capacity),
         np.zeros((capacity, POSITION_SIZE)),
         np.zeros(capacity, np.int64),
+        np.zeros(capacity),
     )
 
 

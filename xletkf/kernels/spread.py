@@ -1,4 +1,4 @@
-"""Inflation schemes and bounds: what happens to a row before and after its transform."""
+"""Inflation schemes: what happens to a row after its transform."""
 
 from __future__ import annotations
 
@@ -8,15 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xletkf.kernels.householder import dot
-from xletkf.kernels.jit import entry, inline, inner
+from xletkf.kernels.jit import inline, inner
 from xletkf.kernels.lanes import WIDTH, Lanes, Stack, lane, splat, sqrt, where, with_lane
 from xletkf.kernels.layout import Ensemble
 
 # Adaptive inflation adds at most this many times the variance that the analysis removed, so it
 # stops where observations tell nothing.
 _MOST_RESTORED = 10.0
-# exp() of more than this is so near a bound, or infinity, that the way back is lost.
-_LOGIT_LIMIT, _LOG_LIMIT = 30.0, 80.0
 
 
 class Evidence(NamedTuple):
@@ -25,44 +23,6 @@ class Evidence(NamedTuple):
     count: Lanes  # of 1
     misfit: Lanes  # of innovation^2 / error variance
     trace: Lanes  # of predicted variance / error variance
-
-
-@inline
-def is_bounded(treatment: Any) -> bool:
-    return treatment.lower > -math.inf or treatment.upper < math.inf
-
-
-@inner
-def to_unbounded(value: float, lower: float, upper: float) -> float:
-    """log(value - lower) - log(upper - value), leaving out an infinite bound's term."""
-    above = math.log(value - lower) if lower > -math.inf else 0.0
-    return above - (math.log(upper - value) if upper < math.inf else 0.0)
-
-
-@inner
-def to_bounded(value: float, lower: float, upper: float) -> float:
-    """The inverse of `to_unbounded`. The result is strictly inside the bounds."""
-    if not math.isfinite(value):
-        return math.nan
-    if upper == math.inf:
-        result = lower + math.exp(min(max(value, -_LOG_LIMIT), _LOG_LIMIT))
-    elif lower == -math.inf:
-        result = upper - math.exp(min(max(-value, -_LOG_LIMIT), _LOG_LIMIT))
-    else:
-        odds = math.exp(min(max(-value, -_LOGIT_LIMIT), _LOGIT_LIMIT))
-        result = lower + (upper - lower) / (1.0 + odds)
-    return min(max(result, np.nextafter(lower, math.inf)), np.nextafter(upper, -math.inf))
-
-
-@entry
-def map_bounds(values: np.ndarray, lower: float, upper: float, inward: bool) -> None:
-    """Apply `to_bounded` (inward) or `to_unbounded` to a matrix, in place."""
-    for i in range(values.shape[0]):
-        for j in range(values.shape[1]):
-            if inward:
-                values[i, j] = to_bounded(values[i, j], lower, upper)
-            else:
-                values[i, j] = to_unbounded(values[i, j], lower, upper)
 
 
 @inline
@@ -75,7 +35,7 @@ def _scramble(bits: Any) -> Any:
 
 
 @inner
-def _normal(key: Any, identity: int, member: int) -> float:
+def keyed_normal(key: Any, identity: int, member: int) -> float:
     """A standard normal number that depends only on the arguments (Box and Muller)."""
     first = _scramble(_scramble(np.uint64(key) ^ np.uint64(identity)) + np.uint64(member))
     radius = (float(first >> np.uint64(11)) + 1.0) * 2.0**-53
@@ -90,7 +50,7 @@ def _add_noise(x: Stack, std: Lanes, ensemble: Ensemble, columns: np.ndarray, ke
     for i in range(members):
         noise = splat(0.0)
         for point in range(WIDTH):
-            noise = with_lane(noise, point, _normal(key, ensemble.identity[columns[point]], i))
+            noise = with_lane(noise, point, keyed_normal(key, ensemble.identity[columns[point]], i))
         x[i] += std * noise
         drift += std * noise
     for i in range(members):

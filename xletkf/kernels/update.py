@@ -7,17 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from xletkf.kernels.bounds import confine_column, is_mapped, limit_shift, map_bounds
 from xletkf.kernels.factor import Factors, factorize
 from xletkf.kernels.jit import entry, inline, inner
 from xletkf.kernels.lanes import WIDTH, Lanes, Stack, lane, largest, row, splat, stack, where
 from xletkf.kernels.layout import NO_TAPER, Batch, Candidates, Ensemble, Scratch, Tiles
-from xletkf.kernels.spread import (
-    Evidence,
-    has_schemes,
-    is_bounded,
-    map_bounds,
-    restore_spread,
-)
+from xletkf.kernels.spread import Evidence, has_schemes, restore_spread
 from xletkf.kernels.transform import factor_shifts, quadrature_level, transform
 from xletkf.kernels.weights import find_local
 
@@ -42,7 +37,7 @@ def _read_row(values: np.ndarray, columns: np.ndarray, treatment: Any, x: np.nda
         source = columns[point]
         for i in range(members):
             x[i, point] = values[i, source]
-    if is_bounded(treatment):
+    if is_mapped(treatment):
         map_bounds(x, treatment.lower, treatment.upper, np.bool_(False))
     # Measured from the first member, equal members have anomalies of exactly zero.
     anomalies = stack(x)
@@ -59,6 +54,7 @@ def _read_row(values: np.ndarray, columns: np.ndarray, treatment: Any, x: np.nda
 @inner
 def _write_row(
     values: np.ndarray,
+    frozen: np.ndarray,
     columns: np.ndarray,
     treatment: Any,
     x: np.ndarray,
@@ -69,10 +65,13 @@ def _write_row(
     members, analysis = values.shape[0], stack(x)
     for i in range(members):
         analysis[i] += mean
-    if is_bounded(treatment):
+    if is_mapped(treatment):
         map_bounds(x, treatment.lower, treatment.upper, np.bool_(True))
+    if treatment.confined > 0.0:
+        for point in range(WIDTH):
+            confine_column(x, point, values, columns[point], treatment.lower, treatment.upper)
     for point in range(WIDTH):
-        if lane(changed, point) > 0.0:
+        if lane(changed, point) > 0.0 and not frozen[columns[point]]:
             target = columns[point]
             for i in range(members):
                 values[i, target] = x[i, point]
@@ -98,13 +97,14 @@ def update_tiles(
 ) -> None:
     """Analyse tiles `first` to `last` in place, with the first `count` observations of the batch.
 
-    A point that is NaN in any member is left as it is. `key` seeds the additive noise.
+    A point that is frozen, or NaN in any member, is left as it is. `key` seeds the additive noise.
     """
     values, members, vectors = ensemble.values, ensemble.values.shape[0], stack(scratch.vectors)
     tau, pivots, coupling, gain = row(vectors, 0), row(vectors, 1), row(vectors, 2), row(vectors, 3)
     factors = Factors(stack(scratch.matrix), tau, pivots, coupling, gain, row(vectors, 4))
     background, x = row(vectors, 5), scratch.vectors[6][:members]
     evidence, size, level = Evidence(splat(0.0), splat(0.0), splat(0.0)), np.intp(0), np.intp(0)
+    found = np.intp(0)
     for tile in range(first, last):
         group = tiles.group[tile]
         rule = tiles.filters[group]
@@ -127,10 +127,15 @@ def update_tiles(
             mean = _read_row(values, columns, treatment, x)
             everywhere = abs(treatment.factor - 1.0) + treatment.floor
             changed = where(abs(mean) < math.inf, evidence.count + everywhere, 0.0)
-            if has_schemes(treatment):
+            if has_schemes(treatment) or treatment.confined > 0.0:
                 _copy(stack(x), background, members)
             if size:
-                mean += transform(factors, size, level, batch, scratch, stack(x), members)
+                shift = transform(factors, size, level, batch, scratch, stack(x), members)
+                if treatment.confined > 0.0:
+                    shift = limit_shift(
+                        shift, mean, background, members, treatment.kind, batch, scratch, found
+                    )
+                mean += shift
             if has_schemes(treatment):
                 restore_spread(stack(x), background, treatment, evidence, ensemble, columns, key)
-            _write_row(values, columns, treatment, x, mean, changed)
+            _write_row(values, ensemble.frozen, columns, treatment, x, mean, changed)

@@ -7,15 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from xletkf.kernels.jit import inline, inner
-from xletkf.kernels.lanes import Lanes, Stack, largest, rint, splat, sqrt, where
+from xletkf.kernels.jit import entry, inline, inner
+from xletkf.kernels.lanes import Lanes, Stack, largest, rint, row, splat, sqrt, stack, where
 from xletkf.kernels.layout import (
     NO_TAPER,
     RADIUS,
+    SITES_RADIUS,
+    UNHEEDED,
     VERTICAL,
     VERTICAL_RADIUS,
     WINDOW,
     Batch,
+    Candidates,
+    Scratch,
+    Tiles,
 )
 
 # asin(s) / s as a polynomial in s^2, highest power first; exact to rounding for s <= 0.15.
@@ -48,9 +53,11 @@ def _taper(shape: int, distance: Lanes, radius: Lanes) -> Lanes:
 
 
 @inline
-def _weight(sites: Stack, rule: Any, position: np.ndarray, obs: int) -> Lanes:
+def _weight(sites: Stack, rule: Any, position: np.ndarray, obs: int, radius: float) -> Lanes:
     weight = splat(1.0)
     if rule.taper != NO_TAPER:
+        if math.isnan(position[obs, 0]):  # it measures a global parameter
+            return splat(0.0)
         squared = splat(0.0)
         for axis in range(3):
             gap, period = sites[axis] - position[obs, axis], rule.period[axis]
@@ -60,7 +67,9 @@ def _weight(sites: Stack, rule: Any, position: np.ndarray, obs: int) -> Lanes:
         distance = sqrt(squared)
         if rule.sphere_radius > 0.0:
             distance = _arc(distance, rule.sphere_radius)
-        weight = _taper(rule.taper, distance, sites[RADIUS])
+        weight = _taper(
+            rule.taper, distance, sites[RADIUS] if radius == SITES_RADIUS else splat(radius)
+        )
     height = position[obs, VERTICAL]
     if rule.vertical_taper != NO_TAPER and not math.isnan(height):
         weight *= _taper(rule.vertical_taper, abs(sites[VERTICAL] - height), sites[VERTICAL_RADIUS])
@@ -83,8 +92,28 @@ def find_local(
     for obs in candidates:
         if obs >= count:
             break
-        if batch.kind[obs] >= 0 and wanted[batch.kind[obs]]:
-            weight = _weight(sites, rule, batch.position, obs)
+        if batch.kind[obs] >= 0 and wanted[batch.kind[obs]] != UNHEEDED:
+            weight = _weight(sites, rule, batch.position, obs, wanted[batch.kind[obs]])
             local[found], weights[found] = obs, weight
             found += largest(weight) > 0.0
     return found
+
+
+@entry
+def count_local(
+    tiles: Tiles, batch: Batch, candidates: Candidates, scratch: Scratch, counts: np.ndarray
+) -> None:
+    """Fill `counts[tile, lane]` with the number of observations that have a weight there."""
+    weights, totals = stack(scratch.weights), stack(counts)
+    for tile, group in enumerate(tiles.group):
+        nearby = candidates.obs[candidates.start[tile] : candidates.stop[tile]]
+        sites, rule, wanted = (
+            row(stack(tiles.sites), tile),
+            tiles.filters[group],
+            tiles.wanted[group],
+        )
+        found = find_local(
+            sites, rule, wanted, nearby, batch, len(batch.kind), scratch.local, weights
+        )
+        for n in range(found):
+            totals[tile] += weights[n] > 0.0

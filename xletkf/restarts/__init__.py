@@ -1,7 +1,14 @@
 """An external model's restart files: read as one ensemble, and written back as updated copies."""
 
-from xletkf.restarts.background import Background, open_background
+from xletkf.restarts.background import Background, open_background, open_model_file
 from xletkf.restarts.naming import output_paths, protect_inputs
 from xletkf.restarts.writing import write_analysis
 
-__all__ = ["Background", "open_background", "output_paths", "protect_inputs", "write_analysis"]
+__all__ = [
+    "Background",
+    "open_background",
+    "open_model_file",
+    "output_paths",
+    "protect_inputs",
+    "write_analysis",
+]

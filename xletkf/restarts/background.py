@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,17 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from xletkf.labels import find_member_dim
-from xletkf.observing.netcdf import is_netcdf, require_whole
-from xletkf.restarts import grids
+from xletkf import netcdf
+from xletkf.errors import warn
+from xletkf.geometry.angles import role_of
+from xletkf.geometry.conventions import FACE_ENDING
+from xletkf.geometry.domain import describes_grid
+from xletkf.geometry.levels import kind_of_level
+from xletkf.quantities import is_category
+from xletkf.restarts import members
 from xletkf.restarts.stored import StoredVariable
+from xletkf.times import are_one_time, clock_of, shown, time_dims
 
-_ATTRIBUTES = ("units", "standard_name", "long_name")
 # The analysis of one chunk holds several arrays of its size at once.
 _CHUNKS_PER_BUDGET = 16
 
@@ -28,7 +34,7 @@ class Background:
     """The members' files while they are open.
 
     Attributes:
-        coords: The positions that the members share.
+        first: The chosen record of the first file, still on disk.
         fixed: The index of the record along each time dimension.
         names: The variables that hold numbers for each member.
         time: The time of the record, or None.
@@ -36,7 +42,7 @@ class Background:
 
     paths: Sequence[Path]
     files: Sequence[netCDF4.Dataset]
-    coords: xr.Dataset
+    first: xr.Dataset
     member_dim: str
     fixed: dict[str, int]
     names: list[str]
@@ -44,39 +50,111 @@ class Background:
 
     def stored(self, name: str) -> StoredVariable:
         """One variable of all members, still on disk."""
-        _require_same_layout(name, self.paths, self.files)
-        return StoredVariable(self.files, name, self.member_dim, self.fixed)
+        return StoredVariable(self.files, name, self.member_dim, self.fixed, self.paths)
 
     def uncertain(self) -> list[str]:
-        """The real-valued variables in which the members differ."""
-        variables = self.files[0].variables
-        real = [n for n in self.names if variables[n].dtype.kind == "f" or _is_packed(variables[n])]
-        return [name for name in real if _members_differ(self.stored(name))]
+        """The real-valued fields in which the members differ."""
+        fields = [name for name in self.names if name in self.first.data_vars]
+        return [name for name in fields if self._is_real(name) and self.stored(name).differs()]
 
-    def ensemble(self, names: Iterable[str], budget: int, workers: int) -> xr.Dataset:
-        """The variables as a Dataset; backed by dask if they would not fit in `budget` bytes."""
+    def left_alone(self) -> dict[str, list[str]]:
+        """What differs between the members too, by the reason why it cannot be updated."""
+        marked = [name for name in self.names if is_category(name, self.first[name].attrs)]
+        with netcdf.LOCK:
+            grouped = [
+                name
+                for name, each in netcdf.variables(self.files[0]).items()
+                if "/" in name and np.dtype(each.dtype).kind in "fiu"
+                if len(self.files) > 1 or self.member_dim in each.dimensions
+            ]
+        found = {"hold flags or categories": marked, "lie in groups": grouped}
+        return {why: [n for n in names if self.stored(n).differs()] for why, names in found.items()}
+
+    def _is_real(self, name: str) -> bool:
+        packing = self.stored(name).packings[0]
+        real = packing.dtype.kind == "f" or (packing.scale, packing.offset) != (1, 0)
+        return real and not is_category(name, self.first[name].attrs)
+
+    def ensemble(
+        self, names: Iterable[str], helpers: Container[Any], budget: int, workers: int
+    ) -> xr.Dataset:
+        """The variables as a Dataset; backed by dask if they would not fit in `budget` bytes.
+
+        The `helpers`, and all that describes the grid, have members only where these differ.
+        """
+        variables = self.first.variables
+        extra = [n for n, each in variables.items() if n in helpers or _is_of_the_grid(n, each)]
         stored = {name: self.stored(name) for name in names}
+        for name in set(map(str, extra)) & set(self.names) - set(stored):
+            if len(self.files) == 1 or self.stored(name).differs():
+                stored[name] = self.stored(name)
         size = sum(math.prod(each.shape) * each.dtype.itemsize for each in stored.values())
-        variables = {}
+        fields = {}
         for name, each in stored.items():
+            self._require_data(name, each)
             if 3 * size <= budget:
                 values = each[(slice(None),) * each.ndim]
             else:
-                values = _in_chunks(each, budget / workers / _CHUNKS_PER_BUDGET)
-            attrs = self.files[0].variables[name].__dict__
-            described = {key: attrs[key] for key in _ATTRIBUTES if key in attrs}
-            variables[name] = xr.Variable(each.dims, values, described)
-        dims = {dim for each in stored.values() for dim in each.dims}
-        coords = {n: c.variable for n, c in self.coords.coords.items() if dims.issuperset(c.dims)}
-        return xr.Dataset(variables, coords)
+                values = each.in_chunks(budget / workers / _CHUNKS_PER_BUDGET)
+            fields[name] = xr.Variable(each.dims, values, each.attrs)
+        clocks = {"time", *time_dims(self.first), *self.fixed}
+        constants = {
+            name: variables[name].compute()
+            for name in dict.fromkeys([*self.first.coords, *extra])
+            if name not in stored and name not in clocks
+        }
+        ensemble = xr.Dataset(fields | constants)
+        placing = [n for n, each in constants.items() if n in self.first.coords or role_of(n, each)]
+        return _with_faces(ensemble.set_coords(placing), self.first)
+
+    def _require_data(self, name: str, stored: StoredVariable) -> None:
+        empty = [number for number in range(stored.shape[0]) if stored.is_empty(number)]
+        if 0 < len(empty) < stored.shape[0]:
+            one = len(self.paths) == 1
+            named = [f"member {n} of {self.paths[0]}" if one else self.paths[n] for n in empty]
+            raise ValueError(
+                f"{name!r} has no valid value in {', '.join(map(str, named))}. Did the model fail "
+                "there? Run it again, or leave that member out."
+            )
+        if stored.invalid:
+            warn(f"Values of {name!r} lie outside its valid range. They count as missing.")
+
+
+def _is_of_the_grid(name: Any, variable: xr.Variable) -> bool:
+    marks = {"grid_mapping_name", "crs_wkt", "spatial_ref", "cf_role"} & variable.attrs.keys()
+    is_mask = str(variable.attrs.get("standard_name")).endswith("_binary_mask")
+    return bool(marks) or is_mask or describes_grid(name, variable)
+
+
+def _with_faces(ensemble: xr.Dataset, file: xr.Dataset) -> xr.Dataset:
+    """Cell faces lie half an index before the centres, unless the file says where."""
+    for faces in [str(dim) for dim in ensemble.dims if str(dim).endswith(FACE_ENDING)]:
+        centres = faces.removesuffix(FACE_ENDING)
+        unlabelled = faces not in file.variables and centres not in file.variables
+        if unlabelled and file.sizes.get(centres) == file.sizes[faces] - 1:
+            ensemble = ensemble.assign_coords({faces: np.arange(file.sizes[faces]) - 0.5})
+    return ensemble
+
+
+@contextlib.contextmanager
+def open_model_file(path: Path) -> Iterator[tuple[netCDF4.Dataset, xr.Dataset]]:
+    """A file, and a view of it that knows its coordinates. Nothing large is read."""
+    if path.is_file() and not netcdf.is_netcdf(path):
+        raise ValueError(f"{path} is not a NetCDF file. The observations come last, after it.")
+    with netcdf.open_file(path) as file:
+        with netcdf.LOCK:  # xarray cannot hold a variable that has one dimension twice
+            square = [n for n, v in file.variables.items() if len({*v.dimensions}) < v.ndim]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Duplicate dimension|.*multiple fill values")
+            view = netcdf.view(
+                file, decode_times=False, decode_timedelta=False, drop_variables=square
+            )
+        yield file, view
 
 
 @contextlib.contextmanager
 def open_background(
-    paths: Sequence[Path],
-    member_dim: str | None = None,
-    record: int | None = None,
-    positions: Iterable[str] = (),
+    paths: Sequence[Path], member_dim: str | None = None, record: int | None = None
 ) -> Iterator[Background]:
     """Open the files, and check that they are members of one ensemble.
 
@@ -84,156 +162,56 @@ def open_background(
         paths: One file with a member dimension, or one file for each member.
         member_dim: That dimension's name, if it cannot be found.
         record: The index of the time to update, in files that hold several.
-        positions: Variables that are positions, although the files do not mark them so.
     """
     with contextlib.ExitStack() as stack:
-        files = [stack.enter_context(_open(path)) for path in paths]
-        views = (_view(file, path) for file, path in zip(files, paths, strict=True))
-        first = next(views)
-        member_dim, fixed = _member_layout(first, paths, member_dim)
-        fixed |= _record(first, record, member_dim)
-        records = first.sizes
-        first = first.isel(fixed)
-        template = grids.with_positions(first.copy(), positions)
-        shared = [n for n, c in template.coords.items() if c.ndim and member_dim not in c.dims]
-        coords = xr.Dataset(coords={name: template[name].variable for name in shared}).load()
-        for path, view in zip(paths[1:], views, strict=True):
-            if any(view.sizes.get(dim) != records[dim] for dim in fixed):
-                raise ValueError(f"{path} and {paths[0]} hold different numbers of records.")
-            _require_same_grid((first, view.isel(fixed)), (paths[0], path), shared)
-        names = [
-            str(name)
-            for name, each in template.data_vars.items()
-            if np.dtype(files[0].variables[str(name)].dtype).kind in "fiu"
-            and not isinstance(files[0].variables[str(name)].datatype, netCDF4.VLType)
-            and (len(paths) > 1 or member_dim in each.dims)
-            and not _is_member_label(str(name), each)
+        files, views = zip(*(stack.enter_context(open_model_file(p)) for p in paths), strict=True)
+        member_dim, fixed = members.member_layout(views[0], paths, member_dim)
+        fixed |= members.choose_record(views[0], record, member_dim)
+        first = views[0].isel(fixed)
+        placing = [
+            name
+            for name, each in first.variables.items()
+            if each.ndim and member_dim not in each.dims
+            if role_of(name, each) or (name in first.coords and not _may_move(name, each))
         ]
-        yield Background(paths, files, coords, member_dim, fixed, names, grids.valid_time(first))
+        for name in placing:
+            first.variables[name].load()
+        for path, view in zip(paths[1:], views[1:], strict=True):
+            if any(view.sizes.get(dim) != views[0].sizes[dim] for dim in fixed):
+                raise ValueError(f"{path} and {paths[0]} hold different numbers of records.")
+            members.require_same_grid((first, view.isel(fixed)), (paths[0], path), placing)
+            members.require_same_time((first, view.isel(fixed)), (paths[0], path))
+        with netcdf.LOCK:
+            names = [
+                str(name)
+                for name, each in first.variables.items()
+                if name not in placing and (name in first.data_vars or _may_move(name, each))
+                if np.dtype(files[0][name].dtype).kind in "fiu"
+                and not isinstance(files[0][name].datatype, netCDF4.VLType)
+                and (len(paths) > 1 or member_dim in each.dims)
+                and not _is_label(str(name), each)
+            ]
+        time = _one_time(first, paths[0], member_dim)
+        yield Background(paths, files, first, member_dim, fixed, names, time)
 
 
-def _open(path: Path) -> netCDF4.Dataset:
-    if not path.is_file():
-        raise ValueError(f"There is no file {path}.")
-    if not is_netcdf(path):
-        raise ValueError(f"{path} is not a NetCDF file. The observations come last, after it.")
-    try:
-        require_whole(path)
-        return netCDF4.Dataset(path)
-    except OSError as error:
-        raise ValueError(f"{path} cannot be opened ({error.strerror}). Is it whole?") from None
+def _may_move(name: Any, coordinate: xr.Variable) -> bool:
+    """The heights of levels may differ between members."""
+    return coordinate.ndim > 1 and kind_of_level(name, coordinate) is not None
 
 
-def _view(file: netCDF4.Dataset, path: Path) -> xr.Dataset:
-    """The open file through xarray, which knows its coordinates. Nothing large is read."""
-    store = xr.backends.NetCDF4DataStore(file)
-    try:
-        return xr.open_dataset(store, decode_times=False, decode_timedelta=False, cache=False)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+def _is_label(name: str, variable: xr.Variable) -> bool:
+    is_clock = " since " in str(variable.attrs.get("units")) and not variable.ndim
+    return (
+        is_clock or name.lower() == "member" or variable.attrs.get("standard_name") == "realization"
+    )
 
 
-def _member_layout(
-    first: xr.Dataset, paths: Sequence[Path], stated: str | None
-) -> tuple[str, dict[str, int]]:
-    """The member dimension's name, and its index in files that keep it for their one member."""
-    if len(paths) == 1:
-        try:
-            return find_member_dim(first, stated), {}
-        except ValueError as error:
-            raise ValueError(f"{paths[0]}: {error} Or list one file for each member.") from None
-    try:
-        inner = find_member_dim(first, stated)
-    except ValueError:
-        return "member", {}
-    if first.sizes[inner] > 1:
+def _one_time(first: xr.Dataset, path: Path, member_dim: str) -> Any:
+    clock = None if member_dim in time_dims(first) else clock_of(first, member_dim)
+    if clock is not None and not are_one_time(clock.times, clock.times, clock.slack):
         raise ValueError(
-            f"{paths[0]} holds {first.sizes[inner]} members. Give one file with all members, or "
-            "one file for each."
+            f"The members in {path} hold from {shown(clock.times.min())} to "
+            f"{shown(clock.times.max())}. The members must be at one time."
         )
-    return "member", {inner: 0}
-
-
-def _record(first: xr.Dataset, record: int | None, member_dim: str) -> dict[str, int]:
-    fixed = {}
-    for dim in set(grids.time_dims(first)) - {member_dim}:
-        size = first.sizes[dim]
-        if record is None and size != 1:
-            raise ValueError(
-                f"The background holds {size} records along {dim!r}. Choose the one to update "
-                "with --record: 0 is the first, -1 the last."
-            )
-        if not -size <= (record or 0) < size:
-            raise ValueError(f"--record {record} is not among the {size} records along {dim!r}.")
-        fixed[dim] = (record or 0) % size
-    return fixed
-
-
-def _require_same_grid(
-    records: tuple[xr.Dataset, xr.Dataset], paths: tuple[Path, Path], positions: Iterable[Hashable]
-) -> None:
-    first, other = records
-    for dim, size in first.sizes.items():
-        if other.sizes.get(dim) != size:
-            raise ValueError(
-                f"{paths[1]} has {other.sizes.get(dim, 'no')} points along {dim!r}, but {paths[0]} "
-                f"has {size}. The members must be on one grid."
-            )
-    for name in set(positions) & set(first.variables):
-        if name not in other.variables or not other.variables[name].equals(first.variables[name]):
-            raise ValueError(
-                f"{name!r} differs between {paths[0]} and {paths[1]}. The members must be on one "
-                "grid."
-            )
-    times = [str(grids.valid_time(record)) for record in records]
-    if times[0] != times[1]:
-        raise ValueError(
-            f"{paths[1]} holds at {times[1]}, but {paths[0]} at {times[0]}. The members must be at "
-            "one time."
-        )
-
-
-def _require_same_layout(
-    name: str, paths: Sequence[Path], files: Sequence[netCDF4.Dataset]
-) -> None:
-    first = files[0].variables[name]
-    for path, file in zip(paths[1:], files[1:], strict=True):
-        if name not in file.variables:
-            raise ValueError(f"{path} lacks the variable {name!r}, which {paths[0]} has.")
-        for what in ("dimensions", "units"):
-            ours, theirs = getattr(first, what, None), getattr(file.variables[name], what, None)
-            if ours != theirs:
-                raise ValueError(
-                    f"{name!r} has the {what} {theirs} in {path}, but {ours} in {paths[0]}. "
-                    "The members must be stored alike."
-                )
-
-
-def _is_member_label(name: str, variable: xr.DataArray) -> bool:
-    return name.lower() == "member" or variable.attrs.get("standard_name") == "realization"
-
-
-def _is_packed(variable: netCDF4.Variable) -> bool:
-    return not {"scale_factor", "add_offset"}.isdisjoint(variable.ncattrs())
-
-
-def _members_differ(stored: StoredVariable) -> bool:
-    first = stored.member(0)
-    others = (stored.member(number) for number in range(1, stored.shape[0]))
-    return any(not np.array_equal(first, other, equal_nan=True) for other in others)
-
-
-def _in_chunks(stored: StoredVariable, chunk_bytes: float) -> Any:
-    """Whole columns of all members, in bands of rows, which lie together on disk."""
-    import dask.array
-
-    chunks = list(stored.shape)
-    # The longest axes are the horizontal ones; of two, the outer one is cut first.
-    horizontal = sorted(sorted(range(1, stored.ndim), key=lambda axis: chunks[axis])[-2:])
-    if stored.ndim == 3 and chunks[2] > 50 * chunks[1]:  # Levels of an unstructured grid.
-        horizontal = [2]
-    for axis in horizontal:
-        excess = math.prod(chunks) * stored.dtype.itemsize / chunk_bytes
-        chunks[axis] = max(1, int(chunks[axis] / max(excess, 1)))
-    meta = np.empty((0,) * stored.ndim, stored.dtype)
-    return dask.array.from_array(stored, tuple(chunks), name=False, fancy=False, meta=meta)
+    return None if clock is None else clock.times[0]

@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from xletkf.archive.atomic import writable_path
+from xletkf.atomic import writable_path
 
 
 def output_paths(output: str, backgrounds: Sequence[Path]) -> list[Path]:
@@ -50,16 +50,17 @@ def _shared_length(lists: list[list[str]]) -> int:
     return [*alike, False].index(False)
 
 
-def protect_inputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
+def protect_inputs(outputs: Sequence[Path], inputs: Sequence[Path], grids: Sequence[Path]) -> None:
     """Refuse outputs that are an input or one another, under any name, or cannot be written."""
     seen: dict[object, Path] = {}
     for path in inputs:
         if _identity(path) in seen:
             raise ValueError(f"{path} and {seen[_identity(path)]} are one file. List each once.")
         seen[_identity(path)] = path
+    seen |= {_identity(path): path for path in grids}  # A member may serve as the grid.
     for path in outputs:
         if (other := seen.get(_identity(path))) is not None:
-            role = "input" if any(other is each for each in inputs) else "output"
+            role = "input" if any(other is each for each in (*inputs, *grids)) else "output"
             raise ValueError(f"{path} would overwrite the {role} {other}. Choose another name.")
         seen[_identity(path)] = path
         if path.parent.exists():

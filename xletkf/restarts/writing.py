@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any
 
 import dask
-import netCDF4
 import numpy as np
 import xarray as xr
 
+from xletkf import netcdf
 from xletkf.restarts.background import Background
 from xletkf.restarts.stored import StoredVariable
 
@@ -43,9 +43,12 @@ def write_analysis(
         files, targets, pending = [], {}, []
         for source, path in zip(background.paths, paths, strict=True):
             shutil.copyfile(source, path)
-            files.append(stack.enter_context(netCDF4.Dataset(path, "r+")))
+            files.append(stack.enter_context(netcdf.open_file(path, "r+")))
         for name, values in analysis.data_vars.items():
-            target = StoredVariable(files, str(name), background.member_dim, background.fixed)
+            layout = background.member_dim, background.fixed, background.paths
+            target = StoredVariable(files, str(name), *layout)
+            for file, path in zip(files, paths, strict=True):
+                _drop_checksum(file, str(name), path)
             targets[str(name)] = target
             pending.append(_store(values.transpose(*target.dims).data, target))
         residual, _ = dask.compute(report["residual"].data, pending)
@@ -54,6 +57,13 @@ def write_analysis(
             raise _does_not_fit(name, target)
     clipped = {name: target.clipped for name, target in targets.items()}
     return clipped, report.assign(residual=report["residual"].copy(data=residual))
+
+
+def _drop_checksum(file: Any, name: str, path: Path) -> None:
+    """Models built on FMS stop at a stale checksum, and skip the check if there is none."""
+    with netcdf.writing(path):
+        if "checksum" in file[name].ncattrs():
+            file[name].delncattr("checksum")
 
 
 def _store(values: Any, target: StoredVariable) -> Any:

@@ -6,14 +6,15 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from xletkf.analysis.fields import Fields, has_bounds
+from xletkf.analysis.fields import Fields
 from xletkf.analysis.network import Network
 from xletkf.analysis.predict import members_first
+from xletkf.analysis.treating import has_bounds
 from xletkf.filters import LETKF
 from xletkf.geometry.trees import periodic_tree
 from xletkf.inflation import AdaptiveInflation
+from xletkf.kernels.bounds import map_bounds
 from xletkf.kernels.layout import USED, VERTICAL
-from xletkf.kernels.spread import map_bounds
 from xletkf.tuning.search import Axis
 
 INFLATIONS = Axis([AdaptiveInflation(std, maximum=4.0) for std in (0.01, 0.04, 0.16)], start=1)
@@ -27,7 +28,8 @@ def first_spread(fields: Fields, name: Hashable, template: LETKF) -> float:
     """A variable's RMS spread, in the units in which it is analysed."""
     values = np.array(members_first(fields, name), float, order="C").reshape(fields.members, -1)
     treatment = template._treatment()
-    if has_bounds(treatment):
+    inside = (values > treatment["lower"]) & (values < treatment["upper"]) | np.isnan(values)
+    if has_bounds(treatment) and inside.all():
         map_bounds(values, treatment["lower"], treatment["upper"], False)
     variance = values.var(axis=0, ddof=1)
     if not (variance > 0).any():

@@ -56,4 +56,8 @@ def as_numbers(times: np.ndarray) -> np.ndarray:
 
 def rounding(times: np.ndarray) -> float:
     """How far apart two of these times may be and still be one, as 3 * 0.05 and 0.15 are."""
-    return 1e-12 * float(np.abs(times).max(initial=0)) if times.dtype.kind == "f" else 0.0
+    if times.dtype.kind != "f":
+        return 0.0
+    largest = np.abs(times).max(initial=0)
+    # A float32 is within one step of its float64 twin, and its neighbours stay apart.
+    return max(1e-12 * float(largest), 0.9 * float(np.spacing(largest)))

@@ -1,0 +1,120 @@
+"""Observations of a vector's component, where east is not the same way at all their corners."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xletkf.analysis.probes import Prober
+from xletkf.analysis.sampling import Probe
+from xletkf.analysis.table import column
+from xletkf.errors import warn
+from xletkf.geometry import Grid
+from xletkf.geometry.positions import x_dim
+from xletkf.geometry.sphere import unit_vector
+from xletkf.kernels import layout
+from xletkf.quantities import component_of, partner_of
+
+FRAMES = ("earth", "grid")
+# Below these angles, in degrees, a turn is not worth a warning, or a second component.
+_HARMLESS_GRID, _HARMLESS_MERIDIANS = 2.0, 10.0
+
+
+def probes_of(prober: Prober, name: Hashable, rows: np.ndarray) -> list[Probe]:
+    """A variable's probes, turned to the observations' east and north if it is a component."""
+    scene, probes = prober.scene, prober.probes(name, rows)
+    grid, frames = scene.grid(name), _frames(prober.observations)
+    if grid is None or not grid.geometry._sphere_radius:
+        return probes
+    way = component_of(name, scene.variable(name), surely=bool((frames[rows] == "earth").any()))
+    if way is None:
+        return probes
+    if grid.is_rectilinear:  # Past a pole, on the opposite meridian, the components change sign.
+        turns = [np.sign(np.cos(_angles(prober, grid, each, False))) for each in probes]
+        return [
+            p if (t > 0).all() else replace(p, turn=t) for p, t in zip(probes, turns, strict=True)
+        ]
+    along_grid = way in "xy" and len(grid.sizes) > 1
+    turned = np.zeros(len(frames), bool)
+    for probe in probes:
+        angles = np.degrees(np.abs(_angles(prober, grid, probe, along_grid)))
+        weight = (
+            probe.corners.weight.reshape(len(angles), probe.horizontal, -1).sum(axis=-1)
+            if len(angles)
+            else angles
+        )
+        largest = np.where(weight != 0, angles, 0).max(axis=1)
+        turned[probe.rows] = largest > (_HARMLESS_GRID if along_grid else _HARMLESS_MERIDIANS)
+    if along_grid:
+        if count := np.count_nonzero(turned & (frames == "")):
+            warn(
+                f"{name!r} points along the grid, which is turned from east and north at {count} "
+                "of its observations. They are compared with it as they are. To have the model's "
+                "vectors rotated, give them the coordinate frame='earth'; or confirm with 'grid'."
+            )
+        turned = frames == "earth"
+    if not (chosen := rows[turned[rows]]).size:
+        return probes
+    plain = prober.probes(name, rows[~turned[rows]])
+    return plain + _rotated(prober, name, chosen, way in ("x", "east"), along_grid)
+
+
+def _frames(observations: xr.Dataset) -> np.ndarray:
+    """Whether each observation is relative to the "earth" or the "grid", or does not say."""
+    own = component_of("", observations.variables["value"])
+    frames = np.full(observations.sizes["obs"], "" if own is None else FRAMES[own in "xy"], "U5")
+    if "frame" in observations.variables:
+        given = np.char.lower(column(observations, "frame").astype(str))
+        frames = np.where(np.isin(given, FRAMES), given, frames)
+    return frames
+
+
+def _rotated(
+    prober: Prober, name: Hashable, rows: np.ndarray, eastward: bool, along_grid: bool
+) -> list[Probe]:
+    scene = prober.scene
+    partner = partner_of(name, {key: scene.variable(key) for key in scene.fields.names})
+    if partner is None or scene.grid(partner) is None:
+        if along_grid:
+            raise ValueError(f"{name!r} cannot be rotated: the ensemble lacks its other component.")
+        prober.observed.status[rows] = layout.OUTSIDE
+        warn(
+            f"{len(rows)} observations of {name!r} lie too near a pole to be interpolated without "
+            "the vector's other component. Add it to the ensemble."
+        )
+        return []
+    probes = []
+    for each, share in ((name, np.cos), (partner, np.sin)):
+        grid = scene.grid(each)
+        assert grid is not None
+        for probe in prober.probes(each, rows):
+            angles = _angles(prober, grid, probe, along_grid)
+            probes.append(replace(probe, turn=share(-angles if eastward else angles)))
+    return probes
+
+
+def _angles(prober: Prober, grid: Grid, probe: Probe, along_grid: bool) -> np.ndarray:
+    """`[row, corner]`: anticlockwise from an observation's east to the first axis at a corner."""
+    layers = probe.corners.weight.shape[1] // probe.horizontal
+    index = {dim: probe.corners.index[dim][:, ::layers] for dim in grid.sizes}
+
+    def at(index: dict[Hashable, np.ndarray]) -> list[np.ndarray]:
+        return [each.values[tuple(index[dim] for dim in each.dims)] for each in grid.coordinates]
+
+    if along_grid:
+        dim = x_dim(grid)
+        after, before = (
+            np.array(
+                unit_vector(*at(index | {dim: (index[dim] + step).clip(0, grid.sizes[dim] - 1)}))
+            )
+            for step in (1, -1)
+        )
+        axis = after - before
+    else:
+        axis = np.array(unit_vector(0 * at(index)[1], at(index)[1] + 90))
+    lat, lon = (each[probe.rows, None] for each in prober.coordinates)
+    east, north = unit_vector(0 * lat, lon + 90), unit_vector(lat + 90, lon)
+    return np.arctan2(*((axis * np.array(each)).sum(axis=0) for each in (north, east)))

@@ -1,1 +1,0 @@
-from xletkf.netcdf.packing import Packing as Packing
