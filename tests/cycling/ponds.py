@@ -4,7 +4,6 @@ import numpy as np
 import xarray as xr
 
 import xletkf as xl
-from xletkf.members import PerMember
 
 METHOD = {
     "depth": xl.LETKF(xl.GaspariCohn(2), [1.02, xl.AdaptiveInflation(0.2)]),
@@ -52,4 +51,4 @@ def failing(failures):
             result.depth.values[3] = failure
         return result
 
-    return PerMember(fragile)
+    return xl.PerMember(fragile)

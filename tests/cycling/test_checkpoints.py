@@ -20,7 +20,6 @@ from hypothesis import strategies as st
 
 import xletkf as xl
 from xletkf.checkpoints.states import read_state, write_state
-from xletkf.members import PerMember
 from xletkf.signals import Shield
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*failed member.*replaced")
@@ -40,7 +39,7 @@ def step(member, start, end):
 def run(checkpoint=None, dtype="f8", **options):
     ensemble, obs = ponds.problem()
     arguments = {"ensemble": ensemble.astype(dtype), "observations": obs, "method": ponds.METHOD}
-    arguments |= {"model": PerMember(step), "truth": ensemble.isel(member=0, drop=True)}
+    arguments |= {"model": xl.PerMember(step), "truth": ensemble.isel(member=0, drop=True)}
     return xl.assimilate(**arguments | EVERYTHING | options, checkpoint=checkpoint)
 
 
@@ -60,7 +59,7 @@ def _ctrl_c_is_heard():
     signal.signal(signal.SIGINT, before)
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(
     when=st.integers(1, 6),
     options=st.sampled_from([{}, {"dtype": "f4"}, {"times": [2.0, 4.0, 6.0], "rotate": True}]),

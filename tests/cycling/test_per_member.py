@@ -11,7 +11,6 @@ import xarray as xr
 from distributed import Client
 
 import xletkf as xl
-from xletkf.members import PerMember
 
 FILTER = xl.LETKF(xl.Window(2), 1.05)
 
@@ -27,25 +26,25 @@ def test_it_equals_the_same_model_on_the_whole_ensemble(member_dim):
     ensemble = ensemble.assign(area=ensemble.site * 2.0).assign_coords(time=0.0)
     whole, each = (
         xl.assimilate(model, ensemble, obs, FILTER, member_dim=member_dim)
-        for model in (drain, PerMember(drain))
+        for model in (drain, xl.PerMember(drain))
     )
     xr.testing.assert_equal(each, whole)
 
 
 def test_it_advances_a_data_array_or_a_single_state():
     ensemble = ponds.problem()[0].assign_coords(time=0)
-    model = PerMember(lambda depth, start, end: depth * (end - start))
+    model = xl.PerMember(lambda depth, start, end: depth * (end - start))
     tripled = (3 * ensemble.depth).assign_coords(time=3)
     xr.testing.assert_identical(model(ensemble.depth, 0, 3), tripled)
     alone = ensemble.isel(member=0, drop=True)
     xr.testing.assert_identical(
-        PerMember(drain)(alone, 0, 2), drain(alone, 0, 2).assign_coords(time=2)
+        xl.PerMember(drain)(alone, 0, 2), drain(alone, 0, 2).assign_coords(time=2)
     )
 
 
 def test_hidden_state_is_neither_analysed_nor_lost_also_when_a_run_is_continued():
     ensemble, obs = ponds.problem()
-    model = PerMember(ponds.step)
+    model = xl.PerMember(ponds.step)
     run = xl.assimilate(model, ensemble, obs, FILTER)
     for label in ensemble.member.values:
         rng, rain = np.random.default_rng(label), 0
@@ -67,9 +66,11 @@ def test_hidden_state_of_the_first_ensemble_survives_a_file(tmp_path):
         member.attrs["calls"] = member.attrs.get("calls", 0) + 1
         return drain(member, start, end).assign(silt=member.silt + member.attrs["calls"])
 
-    early = xl.assimilate(PerMember(step, hidden="silt"), ensemble, obs.isel(obs=[0, 4]), FILTER)
+    early = xl.assimilate(xl.PerMember(step, hidden="silt"), ensemble, obs.isel(obs=[0, 4]), FILTER)
     xl.save(early, tmp_path / "run.nc")
-    late = xl.assimilate(PerMember(step), xl.load(tmp_path / "run.nc"), obs.isel(obs=[8]), FILTER)
+    late = xl.assimilate(
+        xl.PerMember(step), xl.load(tmp_path / "run.nc"), obs.isel(obs=[8]), FILTER
+    )
     np.testing.assert_array_equal(late.silt_final, ensemble.silt + 1 + 2 + 3)
 
 
@@ -82,7 +83,7 @@ def test_a_model_may_overwrite_its_member_and_reuse_its_buffers():
         member.depth.values[:] = 0
         return member.assign(depth=("site", buffer))
 
-    xr.testing.assert_equal(PerMember(step)(ensemble, 0, 1).depth, before.depth + 1)
+    xr.testing.assert_equal(xl.PerMember(step)(ensemble, 0, 1).depth, before.depth + 1)
     xr.testing.assert_identical(ensemble, before)
 
 
@@ -100,7 +101,7 @@ def test_a_model_may_overwrite_its_member_and_reuse_its_buffers():
 )
 def test_a_wrong_result_is_refused_and_not_taken_for_a_failure(step, cause):
     with pytest.raises(ValueError, match=cause):
-        xl.assimilate(PerMember(step), *ponds.problem(), FILTER, on_failure="replace")
+        xl.assimilate(xl.PerMember(step), *ponds.problem(), FILTER, on_failure="replace")
 
 
 CROWD = {"now": 0, "most": 0}
@@ -117,10 +118,10 @@ def count_callers(member, start, end):
 def test_only_those_who_ask_are_called_from_two_threads():
     ensemble = ponds.problem()[0]
     with Client(processes=False, n_workers=1, threads_per_worker=3, dashboard_address=None):
-        PerMember(count_callers)(ensemble, 0, 1)
+        xl.PerMember(count_callers)(ensemble, 0, 1)
     assert CROWD["most"] == 1
     three = threading.Barrier(3, timeout=200)
-    model = PerMember(lambda member, *_: member.assign(turn=three.wait()), threads=3)
+    model = xl.PerMember(lambda member, *_: member.assign(turn=three.wait()), threads=3)
     assert sorted(model(ensemble, 0, 1).turn.values) == [0, 0, 1, 1, 2, 2]
 
 
@@ -140,8 +141,8 @@ def test_workers_give_the_same_bits_though_one_is_killed(tmp_path):
         in_turn = xl.assimilate(ponds.failing(failures), *given, on_failure="replace")
     with Client(n_workers=2, threads_per_worker=1, dashboard_address=None, silence_logs=50):
         with pytest.warns(xl.XletkfWarning, match="member 12 raised KeyError"):
-            on_workers = xl.assimilate(PerMember(fatal), *given, on_failure="replace")
+            on_workers = xl.assimilate(xl.PerMember(fatal), *given, on_failure="replace")
         with pytest.raises(KeyError, match="member 12"):
-            xl.assimilate(PerMember(fatal), *given)
+            xl.assimilate(xl.PerMember(fatal), *given)
     assert (tmp_path / "killed").exists()
     xr.testing.assert_equal(on_workers, in_turn)

@@ -12,14 +12,16 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import xarray as xr
 
 from xletkf._version import __version__
 from xletkf.atomic import unwinding_on_sigterm
-from xletkf.checkpoints.digests import fingerprint
 from xletkf.checkpoints.locks import locked
 from xletkf.checkpoints.series import Mark, Series, converted_lazily
 from xletkf.checkpoints.states import read_state, write_state
 from xletkf.errors import warn
+from xletkf.identity import Survey
+from xletkf.identity.digests import digest
 
 FORMAT_VERSION = 1
 _MANIFEST, _PARTIAL, _ROWS = "checkpoint.json", "state.partial", ".rows"
@@ -166,8 +168,8 @@ def open_checkpoint(
         manifest = {
             "xletkf_format_version": FORMAT_VERSION,
             "xletkf_version": __version__,
-            "problem": {name: fingerprint(each) for name, each in problem.items()},
-            "code": {name: fingerprint(each) for name, each in code.items()},
+            "problem": {name: _digest(each) for name, each in problem.items()},
+            "code": {name: _digest(each, hints=False) for name, each in code.items()},
         }
         checkpoint = Checkpoint(folder)
         if any((folder / name).exists() for name in (_LATEST, _SYNCED)):
@@ -184,6 +186,24 @@ def open_checkpoint(
         finally:
             with contextlib.suppress(OSError):  # It is saved, and the result matters more.
                 checkpoint.sync()
+
+
+def _digest(argument: Any, hints: bool = True) -> str:
+    """Of all that it is made of, but for the logs and counters that its own code fills.
+
+    Hints, such as environment variables, may differ between two batch jobs for no good reason.
+    """
+    if isinstance(argument, xr.Dataset):  # Its other attributes may change with a reader's version.
+        variables = argument.variables.items()
+        argument = {name: (v.dims, v.data, v.attrs.get("units")) for name, v in variables}
+    survey = Survey({"argument": getattr(argument, "_identity", argument)})
+    lasting = [
+        (path, part.text)
+        for path, part in survey.parts.items()
+        if (hints or part.kind != "hint")
+        and not any(path[:length] in survey.filled for length in range(len(path) + 1))
+    ]
+    return digest(sorted(lasting))
 
 
 def _claimed_folder(path: str | os.PathLike[str]) -> Path:
@@ -234,7 +254,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
 def _compare(stored: Mapping[str, Any], asked: Mapping[str, Any], path: object) -> None:
     def differing(part: str) -> str:
         # An argument that a later version adds is no difference while it is None.
-        there, here, none = stored[part], asked[part], fingerprint(None)
+        there, here, none = stored[part], asked[part], _digest(None)
         names = [name for name in there | here if there.get(name, none) != here.get(name, none)]
         return ", ".join(names)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,7 @@ class MemberModel:
         advanced = stack(ensemble, members, good, member_dim)
         time = advanced.coords.variables.get("time")
         if time is not None and time.size == 1:
-            clock = (time.dims, as_times(end).reshape(time.shape), time.attrs)
+            clock = (time.dims, as_times(end).reshape(time.shape), time.attrs, time.encoding)
             advanced = advanced.assign_coords(time=clock)
         return advanced, failures
 
@@ -100,13 +100,18 @@ class PerMember(MemberModel):
     step: Callable[..., Any]
     _: KW_ONLY
     hidden: Sequence[str] = ()
-    threads: int = 1
+    threads: int = field(default=1, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not callable(self.step):
             raise ValueError("step must be a function of (member, start, end).")
         check_count("threads", self.threads, minimum=1)
+
+    @property
+    def _identity(self) -> Any:
+        """What a checkpoint compares."""
+        return self.step
 
     def _run(
         self,
@@ -117,12 +122,14 @@ class PerMember(MemberModel):
     ) -> list[Any]:
         calls = [(member, *arguments) for member in members]
         step = functools.partial(_on_a_copy, self.step)
-        return run_each(step, calls, threads=self.threads, allowed=allowed)
+        return run_each(
+            step, calls, threads=self.threads, thread_safe=self.threads > 1, allowed=allowed
+        )
 
 
 def _on_a_copy(step: Callable[..., Any], member: Any, *arguments: Any) -> Any:
     result = step(member.copy(deep=True), *arguments)
     # A model that reuses its buffers would overwrite this member with the next.
     if isinstance(result, xr.DataArray | xr.Dataset):
-        return result.compute().copy(deep=True)
+        return result.copy(deep=True).load()
     return result.copy() if isinstance(result, np.ndarray) else result

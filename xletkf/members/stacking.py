@@ -74,7 +74,7 @@ def stack(ensemble: Any, given: list[Any], results: Mapping[int, Any], member_di
     before = _as_dataset(ensemble)
     joiner = _Joiner(before, [_as_dataset(each) for each in given], member_dim)
     after = joiner.join({n: _as_dataset(each) for n, each in results.items()})
-    after = after.assign_coords(_changed_attributes(ensemble, given, results, member_dim))
+    after = after.assign_coords(changed_attributes(ensemble, given, results, member_dim))
     return after if kind is xr.Dataset else after[DEFAULT_NAME].rename(ensemble.name)
 
 
@@ -90,7 +90,7 @@ class _Joiner:
         before, first = self.before, next(iter(results.values()))
         for result in results.values():
             self._check_labels(result)
-        # The clock is the caller's to set, and `_changed_attributes` sees to its own coordinates.
+        # The clock is the caller's to set, and `changed_attributes` sees to its own coordinates.
         kept = {self.member_dim, "time", *before.xindexes, *_held_attributes(before)}
         names = dict.fromkeys(
             name for each in (before, *results.values()) for name in each.variables
@@ -154,7 +154,7 @@ class _Joiner:
         return self.given[n].variables[name]
 
 
-def _changed_attributes(
+def changed_attributes(
     ensemble: Any, given: list[Any], results: Mapping[int, Any], member_dim: Hashable
 ) -> dict[str, xr.Variable]:
     """An ensemble has one set of attributes, so those that the model sets need a coordinate."""
