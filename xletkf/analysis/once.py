@@ -11,10 +11,11 @@ import xarray as xr
 
 from xletkf.analysis import predict
 from xletkf.analysis.fields import ADAPTIVE_ATTRS, Fields, adaptive_name, with_values
-from xletkf.analysis.network import Network, Operator, prepare
+from xletkf.analysis.network import Network, Operator
 from xletkf.analysis.pieces import Comparison, update_region
 from xletkf.analysis.report import make_report, warn_left_out
 from xletkf.analysis.scene import Derived, Grids
+from xletkf.analysis.sensing import CorrelatedErrors, prepare
 from xletkf.analysis.table import column
 from xletkf.errors import warn
 from xletkf.filters import Method
@@ -50,6 +51,8 @@ def analyze(
     derived: Derived = None,
     log_pressure: bool = False,
     convert_units: bool = False,
+    footprint: xr.DataArray | None = None,
+    errors: CorrelatedErrors | None = None,
 ) -> Any:
     """Update an ensemble with observations, once.
 
@@ -82,6 +85,10 @@ def analyze(
             function of the ensemble. It may be observed, or be a vertical coordinate.
         log_pressure: Interpolate between levels in the logarithm of pressure.
         convert_units: Convert the observations and their errors to the ensemble's units.
+        footprint: Over `obs` and the grid, dense or sparse, and not zero where an observation
+            senses. Its distance is then that to its nearest such cell. Without an operator, it
+            reads the sum of footprint times field.
+        errors: A `CorrelatedErrors`, if those of the observations are not independent.
 
     Returns:
         The analysis, with the background's type, dimensions, attributes and dtype; or the
@@ -102,6 +109,8 @@ def analyze(
         derived=derived,
         log_pressure=log_pressure,
         convert_units=convert_units,
+        footprint=footprint,
+        errors=errors,
         lazily=_is_lazy(fields) and not return_report,
     )
     for name in (n for n, each in network.plan.treatments.items() if each.get("drifts")):

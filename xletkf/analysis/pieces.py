@@ -17,6 +17,7 @@ from xletkf.analysis import tiles as tiling
 from xletkf.analysis.census import Census
 from xletkf.analysis.network import Network
 from xletkf.analysis.predict import comparable
+from xletkf.analysis.sensing.weighing import Reach
 from xletkf.analysis.treating import narrow, wrapped
 from xletkf.kernels import layout
 from xletkf.kernels.innovations import scale_batch
@@ -39,6 +40,7 @@ class Comparison:
     used: int
     search: tiling.Search | None
     key: int
+    reach: Reach | None = None  # in place of the search, if the network has `sensing`
 
     @classmethod
     def of(cls, network: Network, predicted: np.ndarray, key: int) -> Comparison:
@@ -47,6 +49,9 @@ class Comparison:
         observed = Observed(*(each.copy() for each in network.observed))
         batch, scores = tiling.batch_for(members, predicted), np.zeros(layout.SCORE_SIZE)
         used = scale_batch(observed, 0, count, members, network.outlier_threshold, batch, scores)
+        if network.sensing is not None:
+            reach = network.sensing.reach(network, batch, 0, count)
+            return cls(network, observed, batch, used, None, key, reach)
         points = sum(math.prod(group.sizes.values()) for group in network.plan.groups)
         large = tiling.needs_tree(points // WIDTH, count)
         search = tiling.Search(network, observed.position) if large else None
@@ -183,20 +188,14 @@ def _update_piece(
 
 
 def _run_kernel(comparison: Comparison, ensemble: Ensemble, tiles: layout.Tiles) -> None:
-    count, members = len(comparison.observed.value), len(ensemble.values)
-    candidates = comparison.candidates(tiles)
-    scratch, finite = tiling.scratch_for(members, candidates), np.isfinite(ensemble.values).sum()
-    update_tiles(
-        ensemble,
-        tiles,
-        0,
-        len(tiles.group),
-        comparison.batch,
-        count,
-        candidates,
-        scratch,
-        comparison.key,
-    )
+    finite = np.isfinite(ensemble.values).sum()
+    if comparison.reach is not None:
+        comparison.reach.update(ensemble, tiles, comparison.key)
+    else:
+        candidates = comparison.candidates(tiles)
+        scratch = tiling.scratch_for(len(ensemble.values), candidates)
+        observations = comparison.batch, len(comparison.observed.value), candidates
+        update_tiles(ensemble, tiles, 0, len(tiles.group), *observations, scratch, comparison.key)
     if np.isfinite(ensemble.values).sum() < finite:
         raise ValueError(
             "The analysis overflowed. Look for huge values, such as fill values, in the ensemble "

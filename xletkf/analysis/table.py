@@ -47,7 +47,8 @@ def numbers(observations: xr.Dataset, name: Hashable) -> np.ndarray:
 def lacking(observations: xr.Dataset, name: Hashable) -> ValueError:
     return ValueError(
         f"The observations have no position {name!r}; they have {list(observations.variables)}. "
-        "Name their positions as the ensemble's are named."
+        "Name their positions as the ensemble's are named. Or pass footprint=, or localize "
+        "with ByCorrelation()."
     )
 
 

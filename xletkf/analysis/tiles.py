@@ -100,6 +100,10 @@ class Search:
         points = positions[self._placed, : layout.VERTICAL]
         self._tree = periodic_tree(points, periods, leafsize=32, balanced_tree=False)
 
+    def distances(self, sites: np.ndarray) -> np.ndarray:
+        """From each of `sites[:, point]` to the nearest observation."""
+        return self._tree.query(sites[: layout.VERTICAL].T)[0]
+
     def candidates(self, tiles: Tiles) -> Candidates:
         """The observations in a ball that holds the reach of a few neighbouring tiles."""
         count, tapers = len(tiles.group), tiles.filters["taper"][tiles.group]

@@ -16,12 +16,12 @@ __all__ = ["explore"]
 
 
 def explore(source: Experiment | xr.Dataset | str | os.PathLike[str] | None = None) -> pn.Column:
-    """Sliders for an experiment's settings, or a browser for a run or a sweep.
+    """Sliders for an experiment's settings, or a browser for a run, a fit or a sweep.
 
     Leave the result as the last line of a notebook cell. `xletkf explore` serves the same page.
 
     Args:
-        source: An experiment to start from, a run or a sweep, or a file that `xl.save` wrote.
+        source: An experiment to start from, a run, a fit, a sweep, or a file that `xl.save` wrote.
             By default the page offers all four of the paper's experiments.
 
     Examples:

@@ -1,4 +1,4 @@
-"""Browsers for a finished run or sweep. Only what is on show is read from disk."""
+"""Browsers for a finished run, fit or sweep. Only what is on show is read from disk."""
 
 from __future__ import annotations
 
@@ -21,10 +21,12 @@ def browser(data: xr.Dataset) -> pn.Column:
         kind, (controls, view) = "A sweep", _sweep_browser(data)
     elif run_variables(data) and data.sizes.get("time"):
         kind, (controls, view) = "A run", _run_browser(data)
+    elif run_variables(data) and "misfit" in data:
+        kind, (controls, view) = "A fit", _fit_browser(data)
     else:
         raise ValueError(
-            "These data are neither a run, with means and spreads over time, nor a sweep, with "
-            "scores over settings. Draw other fields with xl.plots."
+            "These data are neither a run, with means and spreads over time, nor a fit, nor a "
+            "sweep, with scores over settings. Draw other fields with xl.plots."
         )
     return page.frame(data.attrs.get("title") or kind, controls, view, page.attributes(data.attrs))
 
@@ -64,6 +66,20 @@ def _run_browser(run: xr.Dataset) -> tuple[list[Any], pn.FlexBox]:
     )
     cycle.param.watch(move_in_time, "value_throttled")
     return [variable, cycle, *menus.values()], box
+
+
+def _fit_browser(fit: xr.Dataset) -> tuple[list[Any], pn.FlexBox]:
+    variable, menus = page.choice("variable", run_variables(fit)), _menus(fit, _undrawn_dims(fit))
+
+    def draw() -> list[Any]:
+        chosen = fit.isel({dim: menu.value for dim, menu in menus.items()})
+        return [
+            page.attempt(plots.estimate, chosen, variable.value, title=variable.value),
+            page.attempt(plots.misfit, fit, title="Misfit"),
+        ]
+
+    controls = [variable, *menus.values()]
+    return controls, _following(controls, draw)
 
 
 def _undrawn_dims(run: xr.Dataset) -> list[Hashable]:

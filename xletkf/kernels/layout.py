@@ -103,6 +103,7 @@ class Candidates(NamedTuple):
     start: np.ndarray  # [tile]
     stop: np.ndarray  # [tile]
     obs: np.ndarray  # ascending within a tile; entries past the batch's count are skipped
+    weight: np.ndarray = np.zeros((0, 0, WIDTH))  # [tile, candidate, lane], if they are given
 
 
 class Scratch(NamedTuple):

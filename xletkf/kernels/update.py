@@ -14,7 +14,7 @@ from xletkf.kernels.lanes import WIDTH, Lanes, Stack, lane, largest, row, splat,
 from xletkf.kernels.layout import NO_TAPER, Batch, Candidates, Ensemble, Scratch, Tiles
 from xletkf.kernels.spread import Evidence, has_schemes, restore_spread
 from xletkf.kernels.transform import factor_shifts, quadrature_level, transform
-from xletkf.kernels.weights import find_local
+from xletkf.kernels.weights import find_local, keep_local
 
 
 @inline
@@ -105,17 +105,24 @@ def update_tiles(
     background, x = row(vectors, 5), scratch.vectors[6][:members]
     evidence, size, level = Evidence(splat(0.0), splat(0.0), splat(0.0)), np.intp(0), np.intp(0)
     found = np.intp(0)
+    given = len(candidates.weight) > 0
     for tile in range(first, last):
         group = tiles.group[tile]
         rule = tiles.filters[group]
-        localized = rule.taper != NO_TAPER or rule.vertical_taper != NO_TAPER
+        localized = given or rule.taper != NO_TAPER or rule.vertical_taper != NO_TAPER
         # Without localization, one factorization serves all the tiles of a group.
         if localized or tile == first or group != tiles.group[tile - 1]:
             nearby = candidates.obs[candidates.start[tile] : candidates.stop[tile]]
             sites, weights = row(stack(tiles.sites), tile), stack(scratch.weights)
-            size = found = find_local(
-                sites, rule, tiles.wanted[group], nearby, batch, count, scratch.local, weights
-            )
+            if given:
+                found = keep_local(
+                    nearby, row(stack(candidates.weight), tile), scratch.local, weights
+                )
+            else:
+                found = find_local(
+                    sites, rule, tiles.wanted[group], nearby, batch, count, scratch.local, weights
+                )
+            size = found
             evidence = _gather_evidence(batch, scratch, found, members)
             if found:
                 trace = largest(evidence.trace)

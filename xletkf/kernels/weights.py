@@ -99,6 +99,17 @@ def find_local(
     return found
 
 
+@inner
+def keep_local(candidates: np.ndarray, given: Stack, local: np.ndarray, weights: Stack) -> int:
+    """As `find_local`, for candidates whose weights are given."""
+    found = 0
+    for n in range(len(candidates)):
+        if largest(given[n]) > 0.0:
+            local[found], weights[found] = candidates[n], given[n]
+            found += 1
+    return found
+
+
 @entry
 def count_local(
     tiles: Tiles, batch: Batch, candidates: Candidates, scratch: Scratch, counts: np.ndarray

@@ -1,6 +1,6 @@
 """Plots as HoloViews objects: compose them with `*` and `+`, draw them with bokeh or matplotlib."""
 
-from xletkf.plots.checks import innovations, rank_histogram, spread_error
+from xletkf.plots.checks import innovations, misfit, rank_histogram, spread_error
 from xletkf.plots.fields import field, space_time
 from xletkf.plots.lines import curves
 from xletkf.plots.runs import errors, estimate
@@ -13,6 +13,7 @@ __all__ = [
     "estimate",
     "field",
     "innovations",
+    "misfit",
     "rank_histogram",
     "skill",
     "space_time",

@@ -25,11 +25,7 @@ def rank_histogram(frequencies: xr.DataArray, *, title: str = "") -> hv.Overlay:
         raise ValueError("The frequencies are NaN; compute them with skipna=True.")
     edges = np.arange(frequencies.size + 1) + 0.5
     labels = hv.Dimension("rank", label="rank of the truth"), *axes.dimensions(frequencies)
-    bars = style.styled(
-        hv.Histogram((edges, frequencies.values), kdims=labels[0], vdims=labels[1]),
-        {"fill_color": style.SKY, "line_color": "white"},
-        {"facecolor": style.SKY, "edgecolor": "white"},
-    )
+    bars = style.bars(hv.Histogram((edges, frequencies.values), kdims=labels[0], vdims=labels[1]))
     flat = hv.Curve((edges[[0, -1]], [1 / frequencies.size] * 2), *labels)
     layers = [bars, style.line(flat, style.INK, dashed=True)]
     return style.overlay(layers, title, padding=(0.01, (0, 0.08)))
@@ -78,3 +74,28 @@ def innovations(run: xr.Dataset, *, title: str = "") -> hv.Overlay:
         lost = curve(ratio.where(run["lost"]), "lost", ratio, log=True)
         layers.append(style.dots(hv.Scatter(lost), style.VERMILION, size=4))
     return style.overlay(layers, title, logy=True, show_grid=True, padding=(0, 0.05))
+
+
+def misfit(fit: xr.Dataset, *, title: str = "") -> hv.Overlay:
+    """A fit's misfit at each iteration, and the level of the observations' errors.
+
+    Examples:
+        >>> fit = xr.Dataset({"misfit": ("iteration", [9.0, 2.5, 1.1])})
+        >>> [layer.label for layer in misfit(fit) if isinstance(layer, hv.Curve)]
+        ['members', 'noise level']
+    """
+    if not isinstance(fit, xr.Dataset) or "misfit" not in fit:
+        raise ValueError("Pass a fit from xl.calibrate, which has the variable `misfit`.")
+    values = axes.with_dims(fit["misfit"], 1).assign_attrs(long_name="misfit in errors")
+    kept = fit["accepted"].values if "accepted" in fit else np.ones(values.size, bool)
+    path = curve(values[kept], "members", values, log=True)
+    layers = [
+        style.line(path, style.BLUE),
+        style.dots(hv.Scatter(path.data, path.kdims, path.vdims), style.BLUE),
+        style.line(curve(xr.ones_like(values), "noise level", values), style.INK, dashed=True),
+    ]
+    if not kept.all():
+        undone = curve(values[~kept], "step shortened", values, log=True)
+        layers.append(style.dots(hv.Scatter(undone), style.VERMILION))
+    ticks = values[values.dims[0]].values[:: -(-values.size // 10)].tolist()
+    return style.overlay(layers, title, logy=True, show_grid=True, padding=0.05, xticks=ticks)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import holoviews as hv
+import numpy as np
 import xarray as xr
 
 from xletkf.plots import axes, style
@@ -30,10 +31,11 @@ def estimate(
 
     A field is shown at the run's last time, and a global parameter over time. Select to see
     something else: `run.sel(time=5)` is another time, and `run.sel(site=0)` one site over time.
-    A field in two dimensions gives maps of the truth, the mean and the spread.
+    A field in two dimensions gives maps of the truth, the mean and the spread. A global parameter
+    of a fit gives a histogram of its members.
 
     Args:
-        run: From `xl.assimilate` or an experiment.
+        run: From `xl.assimilate`, `xl.calibrate` or an experiment.
         variable: Which of its variables to show.
         x: For maps, as in `field`.
         y: For maps, as in `field`.
@@ -48,6 +50,9 @@ def estimate(
     parts = run_parts(run, variable).drop_vars("rmse", errors="ignore")
     if parts.sizes.get("time") and spatial_dims(parts["mean"]):
         parts = parts.isel(time=-1)
+    if "misfit" in run and parts["mean"].size == 1 and f"{variable}_final" in run:
+        members = run[f"{variable}_final"].values.ravel()
+        return _histogram(members, _named(parts, variable), title)
     if "truth" in parts:  # a global estimate of a field is drawn flat
         (parts,) = xr.broadcast(parts)
     mean = axes.with_dims(parts["mean"], 1, 2)
@@ -68,6 +73,13 @@ def _profile(parts: xr.Dataset, like: xr.DataArray, title: str) -> hv.Overlay:
     if "truth" in parts:
         layers.append(style.line(curve(parts["truth"], "truth", like), style.INK, dashed=True))
     return style.overlay(layers, title, show_grid=True, padding=(0, 0.08))
+
+
+def _histogram(members: np.ndarray, like: xr.DataArray, title: str) -> hv.Overlay:
+    counts, edges = np.histogram(members[np.isfinite(members)], "sqrt")
+    across, up = axes.dimensions(like, xr.DataArray(name="members"))
+    bars = style.bars(hv.Histogram((edges, counts), kdims=across, vdims=up))
+    return style.overlay([bars], title, padding=(0.05, (0, 0.08)))
 
 
 def _maps(

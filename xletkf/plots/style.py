@@ -120,6 +120,15 @@ def line(element: Any, color: str, *, dashed: bool = False, width: float = 2) ->
     )
 
 
+def bars(histogram: Any) -> Any:
+    """Light bars, with white between them."""
+    return styled(
+        histogram,
+        {"fill_color": SKY, "line_color": "white"},
+        {"facecolor": SKY, "edgecolor": "white"},
+    )
+
+
 def dots(element: Any, color: str, size: float = 6) -> Any:
     """Markers in one colour."""
     return styled(element, {"size": size}, {"s": 0.6 * size**2}, color=color)

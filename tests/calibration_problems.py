@@ -1,0 +1,169 @@
+"""Two static inverse problems, for the tests and the benchmark."""
+
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+import pandas as pd
+import scipy.io
+import xarray as xr
+from scipy.spatial.distance import cdist
+
+import xletkf as xl
+
+
+@dataclass
+class Boreholes:
+    """Radar travel times between two boreholes at Arrenaes (Looms et al. 2010).
+
+    The rays are straight, so the problem is linear and its posterior is known.
+    """
+
+    CELL, MEAN, VARIANCE, LENGTH, ERROR = 0.25, 7.0035, 0.7728, 2.0, 0.8
+    PLANE = xl.Cartesian(("x", "depth"))
+
+    rays: xr.DataArray  # the path length in each cell
+    times: np.ndarray
+    fold: np.ndarray
+    shared_errors: np.ndarray
+
+    @classmethod
+    def read(cls, file):
+        survey = scipy.io.loadmat(file)
+        start, end = survey["S"].astype(float), survey["R"].astype(float)
+        edges = np.arange(0.5, 12.6, cls.CELL), np.arange(0, 5.1, cls.CELL)
+        along = np.linspace(0.0005, 0.9995, 1000)[:, None]
+        lengths = [
+            np.histogram2d(*(a + along * (b - a)).T[::-1], edges)[0] * np.linalg.norm(b - a) / 1000
+            for a, b in zip(start, end, strict=True)
+        ]
+        depth, x = (each[1:] - cls.CELL / 2 for each in edges)
+        rays = xr.DataArray(np.array(lengths), {"depth": depth, "x": x}, ("obs", "depth", "x"))
+        # A ray that was shot twice is held out both times.
+        shots, shot = np.unique(np.hstack([start, end]), axis=0, return_inverse=True)
+        fold = np.random.default_rng(0).permutation(len(shots))[shot.ravel()] % 5
+        return cls(rays, survey["d_obs"].ravel(), fold, survey["Ct"])
+
+    def only(self, rows):
+        errors = self.shared_errors[np.ix_(rows, rows)]
+        return Boreholes(self.rays[rows], self.times[rows], self.fold[rows], errors)
+
+    @property
+    def observations(self):
+        return xl.observations(pd.DataFrame({"value": self.times}), error_std=self.ERROR)
+
+    @property
+    def matrix(self):
+        return self.rays.values.reshape(len(self.times), -1)
+
+    @property
+    def distances(self):
+        """Between the cells."""
+        cells = np.stack(np.meshgrid(self.rays.depth, self.rays.x, indexing="ij"), -1)
+        return cdist(cells.reshape(-1, 2), cells.reshape(-1, 2))
+
+    def prior(self, members, seed):
+        return xl.smooth_ensemble(
+            self.rays[0],
+            members=members,
+            mean=self.MEAN,
+            std=self.VARIANCE**0.5,
+            length_scale=self.LENGTH,
+            correlation="exponential",
+            geometry=self.PLANE,
+            seed=seed,
+        ).rename("slowness")
+
+    def forward(self, slowness):
+        return xr.dot(slowness, self.rays, dim=["depth", "x"], optimize=True)
+
+    def rmse(self, slowness):
+        return float(np.sqrt(np.mean((self.matrix @ np.ravel(slowness) - self.times) ** 2)))
+
+    def exact(self):
+        """The posterior's mean, and its spread over all cells."""
+        prior = self.VARIANCE * np.exp(-self.distances / self.LENGTH)
+        errors = self.ERROR**2 * np.eye(len(self.times))
+        mean, covariance = kalman(
+            np.full(len(prior), self.MEAN), prior, self.matrix, self.times, errors
+        )
+        return mean, np.sqrt(covariance.diagonal().mean())
+
+
+def kalman(mean, covariance, operator, values, errors):
+    gain = np.linalg.solve(operator @ covariance @ operator.T + errors, operator @ covariance).T
+    return mean + gain @ (values - operator @ mean), covariance - gain @ operator @ covariance
+
+
+@numba.njit(nogil=True)
+def _flow(head, along_x, along_y, recharge, seconds):
+    """The Dupuit equation with upwind thickness, as in Landlab's GroundwaterDupuitPercolator."""
+    size, storage = len(head), 0.1 * 50.0**2
+    while seconds > 0:
+        inflow, fastest = recharge * 50.0**2, 1e-30
+        for y in range(1, size - 1):
+            for x in range(size - 1):
+                for north, east, conductivity in ((0, 1, along_x[y, x]), (1, 0, along_y[y, x])):
+                    if north and (x == 0 or y == size - 2):
+                        continue
+                    here, there = head[y, x], head[y + north, x + east]
+                    transmissivity = conductivity * max(here, there)
+                    inflow[y, x] += transmissivity * (there - here)
+                    inflow[y + north, x + east] -= transmissivity * (there - here)
+                    fastest = max(fastest, transmissivity)
+        step = min(seconds, 0.2 * storage / fastest)
+        for y in range(1, size - 1):
+            for x in range(1, size - 1):
+                head[y, x] = max(head[y, x] + step * inflow[y, x] / storage, 0.0)
+        seconds -= step
+    head[0], head[-1] = head[1], head[-2]
+
+
+class Aquifer:
+    """A twin experiment: ln conductivity between two rivers, from the heads in 40 wells."""
+
+    MEAN, ERROR, PLANE = np.log(1e-4), 0.05, xl.Cartesian(("x", "y"))
+    AXIS, DAYS = 50.0 * np.arange(24), 4.0 * np.arange(1, 16)
+
+    def __init__(self, seed, std=1.0, surveys=15, members=30):
+        self.std, self.surveys, self.runs = std, surveys, 0
+        grid = xr.DataArray(np.zeros((24, 24)), {"y": self.AXIS, "x": self.AXIS})
+        field = {"mean": self.MEAN, "std": std, "length_scale": 150, "geometry": self.PLANE}
+        self.prior = xl.smooth_ensemble(grid, members=members, seed=seed, **field).rename("lnk")
+        self.truth = xl.smooth_ensemble(grid, members=1, seed=1000 + seed, **field)
+        random = np.random.default_rng(seed)
+        x, y = random.uniform(50, 1100, (2, 40))
+        self.hats = [np.maximum(1 - np.abs(each[:, None] - self.AXIS) / 50, 0) for each in (y, x)]
+        heads = self.forward(self.truth)[0]
+        table = {"x": np.tile(x, surveys), "y": np.tile(y, surveys)}
+        table["head"] = heads + random.normal(0, self.ERROR, heads.shape)
+        self.observations = xl.observations(pd.DataFrame(table), value="head", error_std=self.ERROR)
+
+    def recharge(self, day):
+        """Rain, and two pairs of pumps that take turns."""
+        rate = np.full((24, 24), 1e-8 * (1 + np.sin(day / 8)))
+        rate[[6, 17], [6, 17] if day // 20 % 2 == 0 else [17, 6]] -= 4e-3 / 50**2
+        return rate
+
+    def heads(self, lnk):
+        # The explicit scheme would crawl through ground that is far outside the prior.
+        lnk = lnk.clip(self.MEAN - 4 * self.std, self.MEAN + 4 * self.std)
+        along_x, along_y = np.exp((lnk[:, 1:] + lnk[:, :-1]) / 2), np.exp((lnk[1:] + lnk[:-1]) / 2)
+        head = np.tile(22 - 4 * self.AXIS / self.AXIS[-1], (24, 1))
+        for day in self.DAYS:
+            _flow(head, along_x, along_y, self.recharge(day - 4), 4 * 86400.0)
+            yield (self.hats[0] @ head * self.hats[1]).sum(axis=1)
+
+    def forward(self, lnk):
+        self.runs += len(lnk)
+        return np.array(
+            [np.ravel(list(self.heads(each))[-self.surveys :]) for each in np.asarray(lnk)]
+        )
+
+    def scores(self, members):
+        """The RMSE of ln K, the misfit in errors, and how often 90% intervals hold the truth."""
+        members, truth = np.asarray(members), self.truth.values[0]
+        low, high = np.quantile(members, [0.05, 0.95], axis=0, method="weibull")
+        misfit = (self.forward(members) - self.observations.value.values) / self.ERROR
+        rms = (np.sqrt(np.mean(each**2)) for each in (members.mean(axis=0) - truth, misfit))
+        return *rms, np.mean((low < truth) & (truth < high))

@@ -1,0 +1,155 @@
+"""A calibration's settings, checked, and its one update."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xletkf.analysis import sensing
+from xletkf.analysis.fields import Fields
+from xletkf.analysis.network import Network
+from xletkf.analysis.pieces import Comparison, update_region
+from xletkf.analysis.plan import make_plan
+from xletkf.analysis.scene import Scene
+from xletkf.analysis.sensing.footprints import Footprint
+from xletkf.analysis.sensing.preparing import whitener_of
+from xletkf.analysis.table import check_layout
+from xletkf.calibration.choosing import choose
+from xletkf.calibration.parameters import UNBOUNDED, Parameters, Values
+from xletkf.errors import suggest
+from xletkf.filters import LETKF, Method
+from xletkf.geometry import Geometries
+from xletkf.inflation import RelaxToPriorSpread
+from xletkf.localization import GaspariCohn
+
+Filters = dict[Any, LETKF]
+
+
+def _forward_model(*_: Any) -> None:
+    """Stands for the operator: the predictions are always at hand."""
+
+
+class Problem:
+    """The prior and the observations, with the filters or the means to choose them."""
+
+    def __init__(
+        self,
+        fields: Fields,
+        observations: xr.Dataset,
+        method: Method | None,
+        bounds: Any,
+        geometry: Geometries,
+        footprint: Any,
+        errors: Any,
+        scenery: Mapping[str, Any],
+    ) -> None:
+        check_layout(observations)
+        self.observations, self.geometry, self.chooses = observations, geometry, method is None
+        self._keywords = {
+            "footprint": None
+            if footprint is None
+            else Footprint.of(footprint, fields, observations),
+            "errors": whitener_of(errors, fields, observations, geometry, scenery["grid"]),
+            **scenery,
+        }
+        if method is None:
+            scene = Scene(fields, observations, geometry, **scenery)
+            names: Any = make_plan(scene, LETKF(), [], False).filters
+            # These stand for any choice: they find the positions, and leave out no observation.
+            placed = sensing.ByCorrelation(placed=GaspariCohn(np.inf))
+            method = {n: LETKF(placed if scene.grid(n) else sensing.ByCorrelation()) for n in names}
+        network = self._prepare(fields, method)
+        filters = _with_bounds(network.plan.filters, bounds)
+        treatments = {
+            name: each | {side: filters[name]._treatment()[side] for side in ("lower", "upper")}
+            for name, each in network.plan.treatments.items()
+        }
+        self.parameters = Parameters(replace(network.plan, treatments=treatments))
+        self.method, self.network, self.has_modes = method, _unbounded(network), False
+
+    def take(self, members: int) -> None:
+        """Go on with this many members, which hold the prior's leading modes."""
+        fields, self.has_modes = self.fields, True
+        few = replace(fields, dataset=fields.dataset.isel({fields.member_dim: slice(members)}))
+        self.network = replace(self.network, plan=replace(self.network.plan, fields=few))
+
+    @property
+    def fields(self) -> Fields:
+        return self.network.plan.fields
+
+    @property
+    def footprint(self) -> Any:
+        """As plain arrays, by which a checkpoint knows it."""
+        given = self._keywords["footprint"]
+        return given and (given.matrix.indptr, given.matrix.indices)
+
+    def _prepare(self, fields: Fields, method: Method) -> Network:
+        settings = method, self.geometry, _forward_model, None
+        return sensing.prepare(fields, self.observations, *settings, **self._keywords)
+
+    def compare(self, predicted: np.ndarray) -> Comparison:
+        """The observations, at their full weight, against `predicted[member, obs]`."""
+        return Comparison.of(self.network, predicted.T, 0)
+
+    def chosen(
+        self, values: Values, compared: Comparison, share: float, is_last: bool, random: Any
+    ) -> Filters:
+        """The filters for an update with this share of the observations' weight."""
+        assert compared.reach is not None
+        filters = {}
+        for name, each in values.items():
+            free = self.parameters.free[name]
+            choice = choose(self.network, compared.reach, name, each, free, share, random, is_last)
+            # After the last update nothing refits a relaxed ensemble. Modes have no sampling error.
+            relaxes = choice.localization and choice.relaxation and not (is_last or self.has_modes)
+            inflation = RelaxToPriorSpread(choice.relaxation) if relaxes else 1.0
+            filters[name] = LETKF(choice.localization, inflation)
+        return filters
+
+    def update(
+        self,
+        values: Values,
+        predicted: np.ndarray,
+        filters: Filters | None,
+        share: float,
+        key: int,
+        threads: int,
+    ) -> Values:
+        """One analysis, with the error variances divided by `share`."""
+        network = self.network
+        if filters is not None:
+            network = _unbounded(self._prepare(self.fields, filters))
+        observed = network.observed._replace(variance=network.observed.variance / share)
+        comparison = Comparison.of(replace(network, observed=observed), predicted.T, key)
+        updated: dict[Hashable, np.ndarray] = {}
+        for index, group in enumerate(network.plan.groups):
+            for names in [group.names] if group.sizes else [(name,) for name in group.names]:
+                variables = {name: self.parameters.variable(name, values[name]) for name in names}
+                updated |= update_region(comparison, index, variables, {}, {}, threads)[0]
+        return {name: updated[name].reshape(each.shape) for name, each in values.items()}
+
+
+def _unbounded(network: Network) -> Network:
+    treatments = {name: each | UNBOUNDED for name, each in network.plan.treatments.items()}
+    return replace(network, plan=replace(network.plan, treatments=treatments))
+
+
+def _with_bounds(filters: Mapping[Hashable, LETKF], bounds: Any) -> Filters:
+    if bounds is not None and not isinstance(bounds, Mapping):
+        if len(filters) > 1:
+            raise ValueError(
+                f"Say which of {list(filters)} the bounds are for, as bounds={{name: {bounds}}}."
+            )
+        bounds = dict.fromkeys(filters, bounds)
+    for name, given in (bounds or {}).items():
+        if name not in filters:
+            raise ValueError(
+                f"There are bounds for {name!r}, which is not calibrated. {suggest(name, filters)}"
+            )
+        if filters[name].bounds not in (None, replace(filters[name], bounds=given).bounds):
+            raise ValueError(f"{name!r} has bounds in its filter and others in bounds=.")
+    return {n: replace(f, bounds=(bounds or {}).get(n, f.bounds)) for n, f in filters.items()}
