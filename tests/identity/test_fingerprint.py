@@ -8,6 +8,7 @@ from pathlib import Path
 
 import cftime
 import cloudpickle
+import netCDF4
 import numpy as np
 import pytest
 import scipy.sparse
@@ -24,19 +25,6 @@ def loaded(source, value="1.0"):
     module = types.ModuleType("mine")
     exec((HEAD + textwrap.dedent(source)).replace("VALUE", value), vars(module))
     return module
-
-
-@pytest.mark.parametrize("case", CASES)
-def test_an_edit_changes_the_fingerprint_and_loading_again_does_not(case, monkeypatch):
-    def of(value, before=""):
-        module = types.ModuleType("mine")
-        monkeypatch.setitem(sys.modules, "mine", module)
-        exec(before + (HEAD + CASES[case]).replace("VALUE", value), vars(module))
-        survey = Survey({"": module.trial})
-        assert {part.kind for part in survey.parts.values()} <= {"name", "plain", "digest"}
-        return survey.digest()
-
-    assert of("1.0") == of("1.0", "# Moved down\n\n") != of("3.0")
 
 
 EVERY_CASE = """
@@ -116,6 +104,14 @@ def test_what_a_value_caches_when_it_is_used_does_not_count(value, use):
     before = fingerprint(value)
     use(value)
     assert fingerprint(value) == before
+
+
+def test_a_large_variable_is_left_on_disk(tmp_path):
+    with netCDF4.Dataset(tmp_path / "large.nc", "w") as file:
+        file.createDimension("x", 2**40)
+        file.createVariable("never_written", "f8", "x", chunksizes=[2**20])
+    with xr.open_dataset(tmp_path / "large.nc") as data:
+        assert Survey({"": data}).parts[()].kind == "hint"
 
 
 def test_nothing_makes_it_fail_and_what_it_cannot_see_is_marked():

@@ -15,7 +15,10 @@ from edited_sources import CASES, HEAD
 import xletkf as xl
 from xletkf.sweeps import identity
 
-UNPICKLABLE = {"cache", "cached property", "object with a lock", "single dispatch"}
+REBUILT_BY_PICKLE = [
+    *("array in a dataclass", "base class", "distribution", "enum", "interpolator", "numba"),
+    *("lazy labelled", "library decorator", "named tuple", "numba ufunc", "tendency"),
+]
 
 
 @pytest.fixture
@@ -50,12 +53,12 @@ def swept(trial, **options):
 @pytest.mark.parametrize("case", CASES)
 def test_a_store_resumes_until_an_edit(case, load):
     trial = load(CASES[case]).trial
-    assert swept(trial) == swept(trial) == swept(load(CASES[case]).trial)
+    assert swept(trial) == swept(trial) == swept(load("# Moved down\n" + CASES[case]).trial)
     with pytest.raises(ValueError, match="other settings"):
         lazy(load(CASES[case], "3.0").trial)
 
 
-@pytest.mark.parametrize("case", sorted(set(CASES) - UNPICKLABLE))
+@pytest.mark.parametrize("case", REBUILT_BY_PICKLE)
 def test_a_script_that_is_sent_to_a_worker_is_the_same_there(case, load, monkeypatch):
     script = types.ModuleType("__main__")
     monkeypatch.setitem(sys.modules, "__main__", script)
@@ -166,6 +169,7 @@ def test_what_the_runs_change_is_no_difference(load):
         ("x = np.array([0, VALUE])\ndef f(a):\n x[0] = a\n return x[1]", "x has changed"),
         ("x = np.random.default_rng(int(VALUE))\nf = lambda a: x.random()", "x has changed"),
         ("x = (VALUE for _ in range(9))\nf = lambda a: next(x)", "x does not show"),
+        ("import ctypes; x = ctypes.CDLL(None)\nf = lambda a: x.abs(1)", "x does not show"),
         ("k = VALUE\nf = lambda a: globals()['k']", "looks up by name"),
         ("import os; os.environ['RATE'] = 'VALUE'\nf = lambda a: float(os.getenv('RATE'))", "RATE"),
         ("x = dask.array.full(10**9, VALUE)\nf = lambda a: float(x[0])", "x may have changed"),

@@ -25,6 +25,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xletkf.identity.digests import LARGEST_READ_BYTES
+
 # They serve a program, and hold nothing that decides its results.
 _MACHINERY = (
     *(logging.Logger, logging.LoggerAdapter, logging.Handler, concurrent.futures.Executor),
@@ -34,7 +36,14 @@ _MACHINERY = (
     *(weakref.WeakKeyDictionary, weakref.WeakValueDictionary, weakref.WeakSet),
     type(os.environ),  # Only the variables that a function names are looked at.
 )
-_PACKAGES_OF_MACHINERY = ("distributed", "multiprocessing", "tqdm", "loguru", "_pytest")
+_PACKAGES_OF_MACHINERY = (
+    "distributed",
+    "multiprocessing",
+    "tqdm",
+    "loguru",
+    "matplotlib",
+    "tempfile",
+)
 _SPELT_OUT = (
     *(type(None), bool, int, float, complex, str, bytes, range, type(...)),
     *(datetime.date, datetime.datetime, datetime.timedelta, pd.Timestamp, pd.Timedelta),
@@ -58,6 +67,13 @@ def is_machinery(value: Any) -> bool:
     return isinstance(value, _MACHINERY) or (package in _PACKAGES_OF_MACHINERY and not is_future)
 
 
+def is_large_and_on_disk(value: Any) -> bool:
+    """Whether it is a variable that xarray has yet to read, and too large to read for this."""
+    if not isinstance(value, xr.Variable) or value.chunks or value.nbytes <= LARGEST_READ_BYTES:
+        return False
+    return not getattr(value, "_in_memory", True)  # There is no public way to ask.
+
+
 def table_contents(value: Any) -> Any:
     """The plain arrays and labels of a labelled or composite array, or None for anything else."""
     if isinstance(value, xr.DataArray):
@@ -65,8 +81,7 @@ def table_contents(value: Any) -> Any:
     if isinstance(value, xr.Dataset):
         return list(value.data_vars), dict(value.variables), _lasting(value.attrs)
     if isinstance(value, xr.Variable):
-        # The copy keeps a variable that is still on disk from being cached in memory.
-        return value.dims, value.to_base_variable().copy(deep=False).data, _lasting(value.attrs)
+        return value.dims, value.data, _lasting(value.attrs)
     if isinstance(value, pd.DataFrame):
         return value.columns, value.index, [each.array for _, each in value.items()], value.attrs
     if isinstance(value, pd.Series):

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 _STANDARD = (Path(os.__file__).parent, Path(__file__).parents[1])
+_HEAP_TYPE = 1 << 9
 
 
 @functools.lru_cache(maxsize=4096)
@@ -46,8 +47,17 @@ def package_of(value: Any) -> str:
     elif inspect.isfunction(value):  # A decorator may have copied another's `__module__`.
         name = value.__globals__.get("__name__") or value.__module__
     else:
-        name = (value if inspect.isclass(value) else type(value)).__module__
+        kind = value if inspect.isclass(value) else type(value)
+        name = "__main__" if _is_misfiled(kind) else kind.__module__
     return str(name).partition(".")[0]
+
+
+def _is_misfiled(kind: type) -> bool:
+    """A user's class names a module of Python's if `exec` or `make_dataclass` made it."""
+    is_written_in_c = not kind.__flags__ & _HEAP_TYPE
+    if is_written_in_c or kind.__module__ not in ("builtins", "types", "abc"):
+        return False
+    return getattr(sys.modules[kind.__module__], kind.__name__, None) is not kind
 
 
 def innermost(function: Any) -> Any:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import copy
+import ctypes
 import dataclasses
 import functools
 import importlib
@@ -20,7 +21,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from xletkf.identity import bytecode, contents, origins
-from xletkf.identity.digests import LARGEST_READ_BYTES, array_digest, digest
+from xletkf.identity.digests import LARGEST_READ_BYTES, array_digest, digest, file_digest
 from xletkf.identity.frozen import outdated_globals
 
 Path = tuple[str, ...]
@@ -139,6 +140,11 @@ class Survey:
             if isinstance(value, io.IOBase) and not value.closed and not value.writable():
                 self.texts.add(str(getattr(value, "name", "")))
             return Part("machinery"), {}
+        if contents.is_large_and_on_disk(value):
+            source = file_digest(value.encoding.get("source", ""))
+            return Part(f"lazy array {digest((source, value.shape))}", "hint"), {}
+        if isinstance(value, ctypes.CDLL):  # Its attributes are addresses.
+            return Part("compiled library", "hidden"), {}
         if (table := contents.table_contents(value)) is not None:
             return self._whole(label, table), {}
         if type(value) in (np.ndarray, np.memmap, np.matrix) or isinstance(value, np.generic):
@@ -214,7 +220,9 @@ class Survey:
         code, package = function.__code__, origins.package_of(function)
         uses = bytecode.uses_of(code)
         found = bytecode.outside_values(function, uses)
-        extras = {f"({name})": each for name, each in vars(function).items() if name[0] != "_"}
+        extras = {
+            f"({name})": each for name, each in vars(function).items() if not _is_dunder(name)
+        }
         if origins.is_installed_file(code.co_filename) and not self._is_own(package):
             # A decorator's or a factory's function: what it was given counts, and its code not.
             given = {name: found[name] for name in code.co_freevars if name in found}

@@ -16,7 +16,7 @@ from xletkf.identity.origins import is_installed_file
 
 # Code is compared as it is loaded, and the system's files are no input.
 _CODE = (".py", ".pyc", ".nbi", ".nbc")
-_SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/")
+_SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/lib/", "/usr/share/")
 _MOST_FILES = 1000
 
 _opened: ContextVar[dict[str, bool] | None] = ContextVar("opened", default=None)
