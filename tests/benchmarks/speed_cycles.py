@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import venv
 from pathlib import Path
 
@@ -18,13 +19,13 @@ import xletkf as xl
 DAPPER = "dapper==1.7.1"
 # The members are chaotic, so rounding errors grow: results are compared over the first cycles.
 COMPARED = slice(200)
-REPEATS = 5
+REPEATS = 3
 
 
 def median_of(function):
-    """The statistic of both sides: the median time of REPEATS calls, after one to warm up."""
+    """The statistic of both sides: the median CPU time of REPEATS calls, after one to warm up."""
     result = function()
-    return np.median([best_of(1, function)[0] for _ in range(REPEATS)]), result
+    return np.median(timeit.repeat(function, "gc.enable()", time.process_time, REPEATS, 1)), result
 
 
 def paper(options):

@@ -35,9 +35,9 @@ def main(problem, answer):
     seconds = []
     for _ in range(given["repeats"]):
         method = LETKF(N=members, loc_rad=float(given["radius"]), taper="Step")
-        start = time.perf_counter()
+        start = time.process_time()
         method.assimilate(model, given["truth"], given["values"], liveplots=False)
-        seconds.append(time.perf_counter() - start)
+        seconds.append(time.process_time() - start)
     np.savez(answer, seconds=seconds, mean=method.stats.mu.a, version=dapper.__version__)
 
 
