@@ -20,7 +20,7 @@ from xletkf.inflation import (
     SpreadFloor,
 )
 from xletkf.localization import GaspariCohn, Window
-from xletkf.members import PerMember
+from xletkf.members import Command, PerMember
 from xletkf.models import ODE, Lorenz96, StochasticLorenz96, TwoScaleLorenz96
 from xletkf.observing import observations, read_observations
 from xletkf.priors import independent_ensemble, smooth_ensemble, uniform_ensemble
@@ -41,6 +41,7 @@ __all__ = [
     "AdditiveNoise",
     "BlowUpError",
     "Cartesian",
+    "Command",
     "DivergenceWarning",
     "GaspariCohn",
     "Lorenz96",
