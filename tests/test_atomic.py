@@ -59,6 +59,12 @@ def test_any_failing_step_leaves_all_as_it_was(step, number, hard_links, targets
     assert contents(targets[0].parent) == dict.fromkeys("abcd", "new")
 
 
+def test_a_full_disk_in_a_plain_write_names_the_target(targets):
+    with pytest.raises(OSError, match="quota") as caught, atomic.replacing(targets[0]):
+        refuse()
+    assert caught.value.filename == str(targets[0])
+
+
 def test_what_cannot_be_put_back_is_kept_and_named(targets, monkeypatch):
     for number in (1, 1):  # The second rename, and then the one that would undo the first.
         before_call(monkeypatch, "replace", number, refuse)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import shutil
 import signal
@@ -12,6 +13,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 PARTIAL_SUFFIX = ".partial"
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _unfinished: set[Path] = set()  # The partial files of all threads.
 
 
@@ -55,6 +57,8 @@ def replacing_all(targets: Sequence[Path]) -> Iterator[list[Path]]:
         except OSError as error:
             meant = dict(zip(map(str, partials), map(str, targets), strict=True))
             named = meant.get(str(error.filename)) or meant.get(str(error.filename2))
+            if error.filename is None and error.errno in _NO_ROOM and len(targets) == 1:
+                named = str(targets[0])  # A failed write does not say to which file.
             if named is None:
                 raise
             raise OSError(error.errno, error.strerror, named) from None
