@@ -19,8 +19,8 @@ from xletkf.kernels import layout
 from xletkf.quantities import component_of, partner_of
 
 FRAMES = ("earth", "grid")
-# Below these angles, in degrees, a turn is not worth a warning, or a second component.
-_HARMLESS_GRID, _HARMLESS_MERIDIANS = 2.0, 10.0
+# In degrees: a smaller turn is not worth a second component, and a larger one cannot do without.
+_HARMLESS, _MOST_ALONE = 2.0, 10.0
 
 
 def probes_of(prober: Prober, name: Hashable, rows: np.ndarray) -> list[Probe]:
@@ -38,16 +38,13 @@ def probes_of(prober: Prober, name: Hashable, rows: np.ndarray) -> list[Probe]:
             p if (t > 0).all() else replace(p, turn=t) for p, t in zip(probes, turns, strict=True)
         ]
     along_grid = way in "xy" and len(grid.sizes) > 1
-    turned = np.zeros(len(frames), bool)
-    for probe in probes:
+    largest = np.zeros(len(frames))
+    for probe in (probe for probe in probes if len(probe.rows)):
         angles = np.degrees(np.abs(_angles(prober, grid, probe, along_grid)))
-        weight = (
-            probe.corners.weight.reshape(len(angles), probe.horizontal, -1).sum(axis=-1)
-            if len(angles)
-            else angles
-        )
-        largest = np.where(weight != 0, angles, 0).max(axis=1)
-        turned[probe.rows] = largest > (_HARMLESS_GRID if along_grid else _HARMLESS_MERIDIANS)
+        used = probe.corners.weight.reshape(*angles.shape, -1).any(axis=-1)
+        largest[probe.rows] = np.where(used, angles, 0).max(axis=1)
+    partner = partner_of(name, {key: scene.variable(key) for key in [*scene.fields.names, name]})
+    turned = largest > (_HARMLESS if along_grid or partner else _MOST_ALONE)
     if along_grid:
         if count := np.count_nonzero(turned & (frames == "")):
             warn(
@@ -55,11 +52,20 @@ def probes_of(prober: Prober, name: Hashable, rows: np.ndarray) -> list[Probe]:
                 "of its observations. They are compared with it as they are. To have the model's "
                 "vectors rotated, give them the coordinate frame='earth'; or confirm with 'grid'."
             )
-        turned = frames == "earth"
+        turned = (frames == "earth") & (largest > (0 if partner else _HARMLESS))
     if not (chosen := rows[turned[rows]]).size:
         return probes
-    plain = prober.probes(name, rows[~turned[rows]])
-    return plain + _rotated(prober, name, chosen, way in ("x", "east"), along_grid)
+    probes = prober.probes(name, rows[~turned[rows]])
+    if partner is not None and scene.grid(partner) is not None:
+        return probes + _rotated(prober, (name, partner), chosen, way in ("x", "east"), along_grid)
+    if along_grid:
+        raise ValueError(f"{name!r} cannot be rotated: the ensemble lacks its other component.")
+    prober.observed.status[chosen] = layout.OUTSIDE
+    warn(
+        f"{len(chosen)} observations of {name!r} lie too near a pole to be interpolated without "
+        "the vector's other component. Add it to the ensemble."
+    )
+    return probes
 
 
 def _frames(observations: xr.Dataset) -> np.ndarray:
@@ -73,26 +79,16 @@ def _frames(observations: xr.Dataset) -> np.ndarray:
 
 
 def _rotated(
-    prober: Prober, name: Hashable, rows: np.ndarray, eastward: bool, along_grid: bool
+    prober: Prober, pair: tuple[Hashable, Hashable], rows: np.ndarray, first: bool, along_grid: bool
 ) -> list[Probe]:
-    scene = prober.scene
-    partner = partner_of(name, {key: scene.variable(key) for key in scene.fields.names})
-    if partner is None or scene.grid(partner) is None:
-        if along_grid:
-            raise ValueError(f"{name!r} cannot be rotated: the ensemble lacks its other component.")
-        prober.observed.status[rows] = layout.OUTSIDE
-        warn(
-            f"{len(rows)} observations of {name!r} lie too near a pole to be interpolated without "
-            "the vector's other component. Add it to the ensemble."
-        )
-        return []
+    """The shares of the observed component, the `first` or the second, and of the other."""
     probes = []
-    for each, share in ((name, np.cos), (partner, np.sin)):
-        grid = scene.grid(each)
+    for name, share in zip(pair, (np.cos, np.sin), strict=True):
+        grid = prober.scene.grid(name)
         assert grid is not None
-        for probe in prober.probes(each, rows):
+        for probe in prober.probes(name, rows):
             angles = _angles(prober, grid, probe, along_grid)
-            probes.append(replace(probe, turn=share(-angles if eastward else angles)))
+            probes.append(replace(probe, turn=share(-angles if first else angles)))
     return probes
 
 

@@ -26,6 +26,7 @@ def pair_dims(
             if abs(count - size) == 1 or (count == size and own in horizontal)
         }
         nearest = difflib.get_close_matches(str(dim), free, n=1, cutoff=0.4)
+        nearest += [own for own in free if own.startswith(str(dim)) or str(dim).startswith(own)]
         if not nearest:
             return None
         pairs[dim] = free[nearest[0]]

@@ -1,3 +1,4 @@
+import errno
 import os
 import shlex
 from pathlib import Path
@@ -424,3 +425,97 @@ def test_dart_as_it_is(run, reference):
     near = np.abs((places[:, None] - rows.location.values + 0.5) % 1 - 0.5) <= 0.2
     expected = plain_letkf(state, predicted, rows.value.values, 1, near)
     np.testing.assert_allclose(contents("new.nc")[1]["state"][0], expected, atol=1e-8)
+
+
+MEMBER_FILES = "m8.nc m9.nc m10.nc m11.nc m12.nc"
+
+
+def test_a_dry_run_tells_and_writes_nothing(run, wrf):
+    Path("obs.csv").write_text("lat,lon,MU\n46,-1,0.5\n20,0,1\n")
+    before = set(Path().rglob("*"))
+    out, _ = run(
+        f"{' '.join(map(str, wrf))} obs.csv --error-std 1 --radius 90 --dry-run --report r.csv"
+    )
+    assert "Would use 1 observations; left out 1 outside the domain" in out
+    assert "Would update U: Window(radius=90.0), inflation 1.0\n  at XLAT_U, XLONG_U" in out
+    assert set(Path().rglob("*")) == before
+
+
+def test_a_mask_for_one_variable(run, ring):
+    run("all.nc obs.csv -o new.nc --radius 6 --inflation 1.3 --mask f=depth>=6")
+    changed = (xr.load_dataset("new.nc") != ring).any("member")
+    assert changed.u.all()
+    assert changed.f.values.tolist() == (SITES >= 4).tolist()
+
+
+@pytest.mark.parametrize("windows", [("--start", "--before"), ("--after", "--end")])
+def test_back_to_back_windows_use_each_observation_once(run, ring, windows):
+    hours = [f"2024-01-02T0{hour}:00" for hour in range(7)]
+    pd.DataFrame({"site": range(7), "time": hours, "u": 1.0}).to_csv("obs.csv", index=False)
+    used = []
+    for first, last in ((0, 3), (3, 6)):
+        edges = f"{windows[0]} {hours[first]} {windows[1]} {hours[last]} --timezone Asia/Tokyo"
+        run(f"all.nc obs.csv -o new.nc --error-std 1 --report r.csv {edges}")
+        used += pd.read_csv("r.csv").site.tolist()
+    assert used == [site + (windows[0] == "--after") for site in range(6)]
+
+
+@pytest.mark.parametrize("name", ["time", "valid_time", "time_counter"])
+def test_a_stale_member_is_named_in_any_calendar(run, ring, name):
+    def write(member, days, calendar):
+        attrs = {"units": "days since 0001-01-01", "calendar": calendar}
+        one = ring.isel(member=member).expand_dims(name)
+        one.assign_coords({name: (name, [days], attrs)}).to_netcdf(f"t{member}.nc")
+
+    write(0, 3.0, "noleap")
+    write(1, 3.0, "gregorian")
+    assert run("t0.nc t1.nc obs.csv -o out/")[1] == ""
+    write(1, 2.75, "noleap")
+    assert "t1.nc holds at 0001-01-03 18:00:00" in run("t0.nc t1.nc obs.csv -o out/", 1)[1]
+
+
+def test_a_failed_member_is_named(run, ring):
+    (ring.isel(member=2) * np.nan).assign(depth=ring.depth).assign(
+        u=lambda d: d.u.assign_attrs(ring.u.attrs)
+    ).to_netcdf("m10.nc")
+    assert "no valid value in m10.nc" in run(f"{MEMBER_FILES} obs.csv -o out/", 1)[1]
+    ring.where(ring.member != 3).assign(depth=ring.depth).to_netcdf("all.nc")
+    assert "member 3 of all.nc" in run("all.nc obs.csv -o out/", 1)[1]
+    assert not Path("out").exists()
+
+
+def test_a_disk_that_fills_at_the_last_file_leaves_the_last_cycle_whole(run, ring, monkeypatch):
+    run(f"{MEMBER_FILES} obs.csv -o out/ --radius 1")
+    before, calls = {path: path.read_bytes() for path in Path("out").iterdir()}, []
+
+    def fsync(descriptor):
+        calls.append(descriptor)
+        if len(calls) == MEMBERS:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    run(f"{MEMBER_FILES} obs.csv -o out/ --radius 3", 1)
+    assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
+
+
+def test_checksums_groups_and_invalid_values_are_told(run, ring):
+    for number, path in enumerate(MEMBER_FILES.split()):
+        with netCDF4.Dataset(path, "r+") as file:
+            file["u"].setncatts({"checksum": "ABC", "valid_range": [-9.0, 9.0]})
+            file["u"][2] = -50
+            file.createGroup("ice").createVariable("h", "f8", "site")[:] = number
+    out, err = run(f"{MEMBER_FILES} obs.csv -o out/ --radius 3")
+    assert "ice/h differ between the members, but lie in groups" in err
+    assert "outside its valid range" in err
+    assert "Removed the checksums of u" in out
+    new = xr.load_dataset("out/m8.nc").u
+    assert (new[2], "checksum" in new.attrs) == (-50, False)
+
+
+def test_no_cell_of_the_report_starts_a_formula(run, ring):
+    names = ["+A1", "-2+3", "a;=1+1", " @x", "St. John's", "a-b"]
+    pd.DataFrame({"site": range(6), "u": -1.5, "name": names}).to_csv("obs.csv", index=False)
+    run("all.nc obs.csv -o new.nc --error-std 1 --report r.csv")
+    report = pd.read_csv("r.csv")
+    assert report.name.tolist() == ["'+A1", "'-2+3", "a;'=1+1", "'@x", "St. John's", "a-b"]
+    assert (report.value == -1.5).all()
