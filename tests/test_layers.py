@@ -12,7 +12,7 @@ FLOORS = [
     "_version errors kernels",
     "atomic expressions identity labels netcdf quantities randomness reducing signals times",
     "checkpoints filters geometry inflation localization members models observing priors",
-    "accessor analysis cycling diagnostics metrics sensing calibration estimation",
+    "accessor analysis cycling diagnostics metrics calibration estimation",
     "archive experiments restarts sweeps tuning",
     "cli explorer paper plots",
     "__init__",

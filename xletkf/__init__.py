@@ -7,7 +7,9 @@ import xletkf.accessor  # noqa: F401  (registers .letkf)
 from xletkf import diagnostics, experiments
 from xletkf._version import __version__
 from xletkf.analysis import analyze, local_observations
+from xletkf.analysis.sensing import ByCorrelation, CorrelatedErrors
 from xletkf.archive import load, save
+from xletkf.calibration import calibrate
 from xletkf.cycling import assimilate
 from xletkf.errors import BlowUpError, DivergenceWarning, XletkfWarning
 from xletkf.filters import LETKF
@@ -40,8 +42,10 @@ __all__ = [
     "AdaptiveInflation",
     "AdditiveNoise",
     "BlowUpError",
+    "ByCorrelation",
     "Cartesian",
     "Command",
+    "CorrelatedErrors",
     "DivergenceWarning",
     "GaspariCohn",
     "Lorenz96",
@@ -58,6 +62,7 @@ __all__ = [
     "__version__",
     "analyze",
     "assimilate",
+    "calibrate",
     "diagnostics",
     "experiments",
     "explore",
