@@ -189,8 +189,9 @@ class Columns:
         if name in self.numeric and not label and not self._is_written_date(name):
             try:
                 return self.numbers(name, needed=False)
-            except ValueError:
-                pass
+            except ValueError as error:
+                if self.style.from_file and names.fold(name) in names.MAYBE_POSITIONS:
+                    warn(f"{error} As text, the column cannot place observations.")
         if isinstance(cells.dtype, pd.DatetimeTZDtype):
             cells = cells.dt.tz_convert("UTC").dt.tz_localize(None)
         return cells.to_numpy()

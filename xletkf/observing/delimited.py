@@ -16,7 +16,7 @@ from xletkf.errors import warn
 from xletkf.observing import names
 from xletkf.observing.bulk import regular_cells
 from xletkf.observing.numerals import MISSING_CELLS, STARTS_AS_NUMBER
-from xletkf.observing.units import is_unit
+from xletkf.observing.units import is_unit, same_units
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE_LINES = 1000
@@ -172,7 +172,7 @@ def _layout_from(records: list[Record], at: int, delimiter: str) -> _Layout | No
     rows = list(itertools.islice((each for each in below if not _is_comment(each[1])), 20))
     first_line = records[last][0] + 1
     pairs = itertools.zip_longest(header, units[: len(header)], fillvalue="")
-    header = [f"{name} [{unit}]" if name and unit else name for name, unit in pairs]
+    header = [_with_units(name, unit) for name, unit in pairs]
     known = sum(names.is_known(names.split_header(cell)[0]) for cell in header)
     if not known and (
         (_numbers_in(header) and not by_station) or not rows or not _numbers_in(rows[0][1])
@@ -205,6 +205,11 @@ def _bare_header(cells: list[str], delimiter: str) -> list[str]:
     while header and not header[-1]:
         header.pop()
     return header
+
+
+def _with_units(name: str, units: str) -> str:
+    said = same_units(names.split_header(name)[1], units)
+    return f"{name} [{units}]" if name and units and not said else name
 
 
 def _is_unit(cell: str) -> bool:

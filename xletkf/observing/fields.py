@@ -22,6 +22,16 @@ ErrorSpec: TypeAlias = (
 )
 
 
+class NoErrorGiven(ValueError):
+    """Neither the arguments nor the data give an error."""
+
+
+class SeveralValues(ValueError):
+    """Any of the `candidates` could hold the values."""
+
+    candidates: list[str]
+
+
 @dataclass(frozen=True)
 class Request:
     """The arguments that `observations` and `read_observations` share."""
@@ -93,10 +103,12 @@ def only_candidate(found: Sequence[str], known: Sequence[str]) -> str:
     if len(found) == 1:
         return found[0]
     if found:
-        raise ValueError(
+        error = SeveralValues(
             f"The value column is ambiguous: it could be {', '.join(map(repr, found[:20]))}. "
             "Name it with value=."
         )
+        error.candidates = list(found)
+        raise error
     raise ValueError(
         f"None of the columns {', '.join(map(repr, known[:20]))} looks like observed numbers. "
         "Name the right one with value=."
@@ -117,7 +129,7 @@ def to_fields(data: xr.Dataset, columns: list[str], request: Request, named: boo
     known = [str(name) for name in data.variables]
     specs = {column: request.error(known, error_of(data, column)) for column in columns}
     if all(spec is None for _, spec in specs.values()):
-        raise ValueError(
+        raise NoErrorGiven(
             "The observations have no error. Give error_variance or error_std, as a number or "
             "as the name of a column."
         )
@@ -128,6 +140,8 @@ def to_fields(data: xr.Dataset, columns: list[str], request: Request, named: boo
     fields = []
     for column, (kind, spec) in specs.items():
         values = _with_positions(labelled[column].drop_vars(hidden, errors="ignore"))
+        if "format" in data.attrs and "frame" in values.attrs:
+            values = values.assign_coords(frame=values.attrs["frame"])
         source_names = values.coords.get("variable")
         values, variable = _name_variable(values, request.variable, named or len(columns) > 1)
         errors = _errors(spec, kind, data, values, variable, source_names)

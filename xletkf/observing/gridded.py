@@ -18,7 +18,7 @@ from xletkf.observing.time_columns import warn_of_unused
 from xletkf.observing.variables import error_of
 from xletkf.observing.vertical import ROLES, role_of
 
-_BEARINGS = {"latitude": ("NS", "north"), "longitude": ("EW", "east")}
+_BEARINGS = {"latitude": "NS", "longitude": "EW"}
 
 
 def from_array(data: xr.DataArray, request: Request) -> xr.Dataset:
@@ -106,6 +106,8 @@ def _describes(name: Hashable, data: xr.Dataset, columns: list[str]) -> bool:
 
 def _with_places(data: xr.Dataset, column: str, dims: list[Hashable], style: Style) -> xr.Dataset:
     """Find the time and the position that belong to the values, whatever they are called."""
+    from xletkf.geometry import angles  # Only here, since geometry needs our units.
+
     data = _with_strays_attached(data, dims)
     fitting = {
         str(name): each
@@ -113,15 +115,17 @@ def _with_places(data: xr.Dataset, column: str, dims: list[Hashable], style: Sty
         if set(each.dims) <= set(dims) and name != column
     }
     listed = str(data[column].encoding.get("coordinates", "")).split()
-    for axis, (letters, direction) in _BEARINGS.items():
+    for axis, letters in _BEARINGS.items():
         if any(names.hemispheres(name) == letters for name in fitting):
             continue
-        marked = [n for n, each in fitting.items() if each.attrs.get("standard_name") == axis]
-        units = (f"degrees_{direction}", f"degree_{direction}")
-        marked = marked or [n for n, each in fitting.items() if each.attrs.get("units") in units]
+        marked = [name for name, each in fitting.items() if angles.role_of(name, each) == axis]
         marked = [name for name in marked if name in listed] or marked
         if len(marked) == 1:
-            data = data.drop_vars(axis, errors="ignore").rename({marked[0]: axis})
+            data = data.drop_vars(axis, errors="ignore")
+            if fitting[marked[0]].attrs.get("standard_name") == axis:
+                data = data.rename({marked[0]: axis})
+            else:  # It keeps its own name too, by which a geometry may know it.
+                data = data.assign_coords({axis: fitting[marked[0]].to_base_variable()})
         elif marked:
             warn(f"Any of {', '.join(marked)} could be the {axis}. Choose one with rename=.")
     if style.time is False:

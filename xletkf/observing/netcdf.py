@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -13,10 +14,33 @@ from xletkf import netcdf
 from xletkf.observing import names, numerals, times
 from xletkf.observing.columns import Style
 from xletkf.observing.fields import Request
-from xletkf.observing.formats import argo, ioda
+from xletkf.observing.formats import argo, ioda, ragged
 from xletkf.observing.gridded import select_fields
 from xletkf.observing.missing import codes_for
 from xletkf.observing.variables import check_size, loaded
+
+
+def holds_observations(file: Any) -> bool:
+    """Whether an open file has a named format, one of CF's feature types, or a list of points."""
+    groups = _views(file)
+    root = groups[""]
+    if ioda.recognises(groups) or argo.recognises(root) or "featureType" in root.attrs:
+        return True
+    listed = {"obs", "nobs", "n_obs", "station", "stations", "row"} & {*map(names.fold, root.dims)}
+    rows = {each.dims for name, each in root.variables.items() if names.hemispheres(str(name))}
+    if len(rows) == 1 and len(root.dims) == 1 and names.find_role("time", root.variables):
+        return True
+    return bool(listed or ragged.links(root) or "error_variance" in root or "error_std" in root)
+
+
+def _views(file: Any) -> dict[str, xr.Dataset]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Duplicate dimension")
+        return {
+            name: netcdf.view(group, mask_and_scale=False, decode_times=False)
+            for name, group in netcdf.groups(file).items()
+            if not name or ("ObsValue" in file.groups and "/" not in name)
+        }
 
 
 def read_netcdf(
@@ -24,11 +48,7 @@ def read_netcdf(
 ) -> tuple[xr.Dataset, list[str]]:
     """What is needed of the file, in memory, and the names of the variables with the values."""
     with netcdf.open_file(path) as file:
-        groups = {
-            name: netcdf.view(group, mask_and_scale=False, decode_times=False)
-            for name, group in netcdf.groups(file).items()
-            if not name or ("ObsValue" in file.groups and "/" not in name)
-        }
+        groups = _views(file)
         data = groups[""].drop_attrs(deep=False)
         # A name with its @ asks for a first-version file as plain NetCDF.
         if ioda.recognises(groups) and "@" not in f"{request.value}{request.variable}{renames}":
@@ -79,9 +99,7 @@ def _as_dates(name: str, variable: xr.Variable, style: Style) -> xr.Variable:
     counts = loaded(name, variable)
     counts = counts.copy(data=codes_for(name, style.missing).blank(counts.values))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return times.from_counts(counts)
+        return times.from_counts(counts)
     except ValueError:
         return counts
 
@@ -97,12 +115,3 @@ def _cleaned(name: str, variable: xr.Variable, style: Style) -> xr.Variable:
         dates = times.to_times(numerals.present(cells), style.dates).reindex(cells.index)
         return xr.Variable(variable.dims, dates.to_numpy().reshape(values.shape))
     return variable
-
-
-is_netcdf = netcdf.is_netcdf
-
-
-def require_whole(path: Path) -> None:
-    """Refuse a NetCDF file that is cut short."""
-    with netcdf.open_file(path):
-        pass

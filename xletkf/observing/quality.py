@@ -13,6 +13,7 @@ import xarray as xr
 
 from xletkf.errors import warn
 from xletkf.observing import names
+from xletkf.observing.fields import NoErrorGiven
 from xletkf.observing.rows import Field
 from xletkf.observing.variables import ancillaries
 
@@ -96,7 +97,7 @@ def with_errors_only(fields: Sequence[Field]) -> tuple[list[Field], int]:
     left = sum(int(each.count()) for each in kept)
     lost = sum(int(field.values.count()) for field in fields) - left
     if lost and not left:
-        raise ValueError("The observations have no error. Give error_variance or error_std.")
+        raise NoErrorGiven("The observations have no error. Give error_variance or error_std.")
     if lost:
         warn(
             f"{lost} of {lost + left} observations have no error in the file, and were left out. "

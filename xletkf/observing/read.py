@@ -18,7 +18,7 @@ from xletkf.observing import checks, names
 from xletkf.observing.columns import Style
 from xletkf.observing.decoding import read_text
 from xletkf.observing.delimited import split_table
-from xletkf.observing.fields import ErrorSpec, Request, to_fields
+from xletkf.observing.fields import ErrorSpec, NoErrorGiven, Request, SeveralValues, to_fields
 from xletkf.observing.formats import dart, workbooks
 from xletkf.observing.missing import MissingSpec, codes_for
 from xletkf.observing.netcdf import from_cf, read_netcdf
@@ -142,7 +142,11 @@ def read_observations(
         rows = _to_rows(data, columns, request, quality, is_table=content is not None)
     except ValueError as error:
         message = " ".join(str(error).split("\n"))
-        raise ValueError(message if str(source) in message else f"{source}: {message}") from None
+        message = message if str(source) in message else f"{source}: {message}"
+        if isinstance(error, NoErrorGiven | SeveralValues):
+            error.args = (message,)
+            raise
+        raise ValueError(message) from None
     if not rows["value"].notnull().any():
         warn(f"{source} holds no observed value.")
     if units is None:

@@ -16,6 +16,7 @@ from xletkf.observing.fields import Request, candidates, only_candidate, to_fiel
 from xletkf.observing.rows import column, to_rows
 from xletkf.observing.stations import station_columns
 from xletkf.observing.time_columns import find_time
+from xletkf.observing.vertical import role_of
 
 
 def from_table(table: pd.DataFrame, request: Request) -> xr.Dataset:
@@ -54,7 +55,8 @@ def to_dataset(
         others = [name for name in possible if name not in values]
         if others:
             warn(f"stations= lacks {', '.join(others[:10])}, so those columns were not observed.")
-    values = values or [only_candidate(possible, known)]
+    measured = [name for name in possible if not _is_vertical(name, columns.units[name])]
+    values = values or [only_candidate(measured or possible, known)]
     data = {} if time is None else {"time": time}
     for name in known:
         if time is None or name not in timed or names.fold(name) not in names.ROLES["time"]:
@@ -72,6 +74,12 @@ def to_stations(table: pd.DataFrame, style: Style, renames: Mapping[str, str]) -
     shared = {old: new for old, new in renames.items() if names.match(old, headers)}
     columns = Columns(*name_columns(table, shared), style)
     return xr.Dataset({name: _typed(columns, name) for name in columns.cells if name != "time"})
+
+
+def _is_vertical(name: str, units: str) -> bool:
+    """By more than its name, which `only_candidate` weighs."""
+    plain = names.fold(name) in names.MAYBE_POSITIONS
+    return not plain and role_of(name, xr.Variable((), 0.0, {"units": units})) is not None
 
 
 def _typed(

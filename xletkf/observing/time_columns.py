@@ -282,7 +282,7 @@ def _days_from_parts(table: Columns, chosen: list[str]) -> np.ndarray:
 
 
 def _since_midnight(table: Columns, clock: list[str]) -> np.ndarray | None:
-    """From hours, minutes and seconds, or part of a day; None if the numbers are something else, such as 1830."""
+    """From hours, minutes and seconds, or part of a day; None for others, such as 1830."""
     parts = [table.numbers(name).astype(np.float64) for name in clock]
     if any(
         ((n < 0) | (n > top)).any() for n, top in zip(parts, (24, 59.999, 60.999), strict=False)

@@ -14,6 +14,7 @@ import xarray as xr
 from xletkf.observing.dates import ZONE, read_dates
 from xletkf.observing.letters import as_text, distinct_cells
 from xletkf.observing.numerals import where
+from xletkf.times import decoded
 
 SERIAL_ORIGINS = {"excel": "1899-12-30", "excel1904": "1904-01-01"}
 
@@ -104,15 +105,15 @@ def from_counts(counts: xr.Variable) -> xr.Variable:
     units = str(counts.attrs.get("units", ""))
     if " since " not in units.lower():
         return counts
-    counts = counts.copy(deep=False)
-    counts.attrs["units"] = re.sub(r"(?i)^.* since ", lambda start: start[0].lower(), units)
-    try:
-        return xr.coders.CFDatetimeCoder().decode(counts).load()
-    except (ValueError, OverflowError, TypeError):
+    spelled = re.sub(r"(?i)^.* since ", lambda start: start[0].lower(), units)
+    dates = decoded(xr.Variable(counts.dims, counts.values, counts.attrs | {"units": spelled}))
+    if dates.dtype.kind in "fiu":
         raise ValueError(
             f"The times cannot be read as {units!r}. Correct that with units=, or give a code "
             "among them with missing=."
-        ) from None
+        )
+    attrs = {key: each for key, each in counts.attrs.items() if key not in ("units", "calendar")}
+    return xr.Variable(counts.dims, dates, attrs)
 
 
 def from_serials(days: np.ndarray, system: str) -> np.ndarray:

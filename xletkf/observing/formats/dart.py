@@ -83,6 +83,9 @@ def translate(text: str, request: Request) -> tuple[xr.Dataset, Request]:
     flags = " ".join(name for name, each in carried.items() if each.attrs)
     if (codes < 0).any():
         carried["state_index"] = xr.Variable("obs", np.where(codes < 0, -codes, np.nan))
+    if (vectors := np.strings.endswith(types, "_COMPONENT")).any():
+        vectors &= np.strings.find(types, "_U_") + np.strings.find(types, "_V_") > -2
+        carried["frame"] = xr.Variable("obs", np.where(vectors, "earth", ""))
     data = xr.Dataset(
         {
             "value": ("obs", table[:, 0], {"ancillary_variables": flags}),

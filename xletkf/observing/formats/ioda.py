@@ -55,6 +55,8 @@ def translate(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
         own = [f"{group}/{name}" for group in ("PreQC", "QualityMarker", *verdicts, "ObsError")]
         own = [path for path in own if path in others]
         values[name].attrs["ancillary_variables"] = " ".join(own)
+        if re.search("eastward|northward", name, re.I):
+            values[name].attrs["frame"] = "earth"
         for path in own:
             worst = _WORST_USABLE.get(path.split("/")[0].rstrip("0123456789"))
             is_error = {"standard_name": "standard_error"}

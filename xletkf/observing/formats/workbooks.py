@@ -58,12 +58,17 @@ def sheet_as_text(path: Path, sheet: str | None) -> str:
             wanted = book.sheet_names if sheet is None else [sheet]
             tables = pd.read_excel(book, wanted, header=None, dtype=object, na_filter=False)
     filled = [name for name, table in tables.items() if table.size]
+    filled = [name for name in filled if _has_numbers(tables[name])] or filled
     if len(filled) > 1:
         warn(f"Of the sheets {', '.join(filled)}, the first was read. Choose with sheet=.")
     text = io.StringIO()
     rows = tables[filled[0]].to_numpy() if filled else []
     csv.writer(text, lineterminator="\n").writerows(map(_as_text, row) for row in rows)
     return text.getvalue()
+
+
+def _has_numbers(table: pd.DataFrame) -> bool:
+    return table.shape[1] > 1 and any(isinstance(c, int | float) for c in table.to_numpy().flat)
 
 
 def _as_text(cell: object) -> str:
