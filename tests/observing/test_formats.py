@@ -319,6 +319,19 @@ def test_flags_without_meanings_are_named(read):
     assert read(mooring(), quality=[1]).value.values.tolist() == [1, 4]
 
 
+def test_a_code_that_a_flag_rejects_needs_no_mention(read):
+    data = mooring(flag_values=[1, 2, 4], flag_meanings="good good missing")
+    data["TEMP"][0, 1] = -999
+    assert read(data).dropped_quality == 1
+
+
+def test_a_missing_time_of_a_model_calendar_is_not_its_origin(read):
+    days = {"units": "Days since 2000-01-01", "calendar": "noleap"}
+    data = xr.Dataset({"t": ("n", [1.0, 2]), "when": ("n", [NAN, 59], days)})
+    with pytest.warns(xl.XletkfWarning, match="1 observations have no time"):
+        assert str(read(data, error_std=1).time.item()) == "2000-03-01 00:00:00"
+
+
 def test_one_of_several_times(read):
     days = {"units": "days since 2000-01-01"}
     data = xr.Dataset({"t": ("n", [1.0]), "sent": ("n", [1], days), "taken": ("n", [0], days)})
@@ -404,6 +417,7 @@ def test_sequences_agree_with_pydartdiags(reference, name):
 def test_sequences_of_ncar(reference):
     obs = xl.read_observations(reference / "observations" / "obs_seq.final.ascii.small")
     assert (obs.sizes["obs"], obs.dropped_quality) == (9, 1)
+    assert obs.frame.values[:3].tolist() == ["", "earth", "earth"]
     first = obs.isel(obs=0)
     assert (first.value, first.pressure, first["variable"]) == (230.16, 23950, "ACARS_TEMPERATURE")
     assert first.time == np.datetime64("2019-12-01T21:00:03")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,7 @@ from xletkf.observing import names
 from xletkf.observing.columns import Style
 from xletkf.observing.fields import Request
 from xletkf.observing.missing import check_codes, is_trusted
+from xletkf.observing.rows import Field
 from xletkf.observing.units import is_unit
 from xletkf.observing.vertical import role_of
 
@@ -35,7 +36,7 @@ def check_numbers(
     style: Style,
     elsewhere: Iterable[str] = (),
 ) -> None:
-    """Refuse codes that would pass as numbers, and latitudes that cannot be.
+    """Refuse codes that would pass as errors or positions, and latitudes that cannot be.
 
     The errors may be among the variables that are kept `elsewhere`.
     """
@@ -46,16 +47,22 @@ def check_numbers(
     errors = request.error_columns([*known, *elsewhere])
     for name in [name for name in known if data[name].dtype.kind in "fiu"]:
         values = data[name].values
-        strict = name in columns or name in errors
         placed = name == "time" or names.fold(name) in names.POSITIONS | names.MAYBE_POSITIONS
         if hemispheres := names.hemispheres(name):
             _check_angles(name, values, 90 if hemispheres == "NS" else 720)
-        elif is_trusted(name, style.missing) or "format" in data.attrs:
+        elif name in columns or is_trusted(name, style.missing) or "format" in data.attrs:
             continue
-        elif strict:
+        elif name in errors:
             check_codes(name, values.ravel(), style.preamble)
         elif (placed or role_of(name, data.variables[name])) and name not in data.dims:
             check_codes(name, values.ravel(), strict=False)
+
+
+def check_values(fields: Sequence[Field], style: Style) -> None:
+    """The same for the observed values, once their flags have had their say."""
+    for values in (field.values for field in fields):
+        if not is_trusted(str(values.name), style.missing):
+            check_codes(str(values.name), values.values.ravel(), style.preamble)
 
 
 def _check_angles(name: str, values: np.ndarray, limit: float) -> None:

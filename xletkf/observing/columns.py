@@ -103,8 +103,20 @@ class Columns:
             self._filled[name] = numerals.present(cells, self.codes[name].words)
         return self._filled[name]
 
+    def strings(self, name: str, step: int = 1) -> pd.Series:
+        """The same for a column of any type."""
+        if name in self.text:
+            return self.filled(name)
+        cells = self.cells[name].iloc[::step].dropna()
+        codes, distinct = pd.factorize(cells)
+        whole = cells.dtype.kind == "f" and ((distinct % 1 == 0) & (abs(distinct) < 1e18)).all()
+        text = (distinct.astype(np.int64) if whole else distinct).astype(str).to_numpy(object)
+        return pd.Series(text[codes], cells.index, object, name)
+
     def sample(self, name: str) -> pd.Series:
-        """Some of those cells, from all over the column."""
+        """Some of the cells that are present, from all over the column, as text."""
+        if name not in self.text:
+            return self.strings(name, len(self.rows) // 200 + 1)
         cells = letters.as_text(self.text[name].iloc[:: len(self.rows) // 200 + 1])
         sample = numerals.present(cells, self.codes[name].words)
         return sample if len(sample) > 20 else self.filled(name).iloc[:200]

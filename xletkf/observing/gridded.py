@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 
 import cftime
+import pandas as pd
 import xarray as xr
 
 from xletkf.errors import warn
@@ -46,7 +47,7 @@ def select_fields(
     errors = request.error_columns(known)
     columns = request.value_columns(known) or data.attrs.get("observed") or []
     if not columns:
-        columns = candidates(_measured(data), errors)
+        columns = candidates(_measured(data, several), errors)
         if not (several and columns):
             columns = [only_candidate(columns, known)]
     dims = list(dict.fromkeys(dim for column in columns for dim in data[column].dims))
@@ -72,9 +73,9 @@ def select_fields(
     return data, columns
 
 
-def _measured(data: xr.Dataset) -> list[str]:
+def _measured(data: xr.Dataset, several: bool) -> list[str]:
     """The variables that nothing in their attributes marks as anything but measurements."""
-    marks = {"grid_mapping_name", "cf_role", "flag_values", "flag_masks", "axis", "positive"}
+    marks = {"grid_mapping_name", "cf_role", "flag_values", "flag_masks", "axis"}
     links = ragged.links(data)
     owners = {owner for samples, owner in links.values() if owner != samples}
     others = {each.attrs.get("bounds") for each in data.variables.values()} | set(links)
@@ -85,9 +86,8 @@ def _measured(data: xr.Dataset) -> list[str]:
         for name, each in data.data_vars.items()
         if each.dtype.kind in "fiu" and name not in others and owners.isdisjoint(each.dims)
         if each.attrs.get("standard_name") not in _BEARINGS and (each.ndim or not data.dims)
-        if (marks - {"positive"} if not role_of(name, each.variable) else marks).isdisjoint(
-            each.attrs
-        )
+        if marks.isdisjoint(each.attrs)
+        if several or not ("positive" in each.attrs and role_of(name, each.variable))
     ]
 
 
@@ -199,5 +199,6 @@ def _with_fixed_names(data: xr.Dataset) -> xr.Dataset:
 
 def _holds_dates(variable: xr.Variable) -> bool:
     if variable.dtype.kind == "O" and variable.size:
-        return isinstance(variable[(0,) * variable.ndim].values.item(), cftime.datetime)
+        first = next((cell for cell in variable.values.flat if pd.notna(cell)), None)
+        return isinstance(first, cftime.datetime)
     return variable.dtype.kind == "M"

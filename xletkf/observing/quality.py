@@ -58,19 +58,16 @@ def flags_of(data: xr.Dataset, column: str) -> list[str]:
 
 
 def screened(
-    fields: Sequence[Field], data: xr.Dataset, quality: QualitySpec, declared: bool
+    fields: Sequence[Field], data: xr.Dataset, quality: QualitySpec
 ) -> tuple[list[Field], int | None]:
-    """The fields with NaN where they are rejected, and how many are; None if nothing is flagged.
-
-    A table has not `declared` what its flags mean, so only those that `quality` names count.
-    """
+    """The fields with NaN where they are rejected, and how many are; None if nothing is flagged."""
     stated: dict[str, Any] = {}
     if isinstance(quality, Mapping):
         stated = {names.find(n, data.variables, "quality"): each for n, each in quality.items()}
     counts, result = [], []
-    for field in fields:
+    flags = [flags_of(data, str(field.values.name)) for field in fields]
+    for field, own in zip(fields, flags, strict=True):
         values = field.values
-        own = flags_of(data, str(values.name))
         if not isinstance(quality, str | Mapping):
             if not own:
                 raise ValueError(
@@ -78,9 +75,9 @@ def screened(
                 )
             stated = {own[0]: quality}
         # Another variable's flags say nothing about this one.
-        others = {flag for each in fields for flag in flags_of(data, str(each.values.name))}
+        others = {flag for each in flags for flag in each}
         chosen = [name for name in stated if name in own or name not in others]
-        for name in dict.fromkeys([*(own if declared else []), *chosen]):
+        for name in dict.fromkeys([*own, *chosen]):
             bad = _rejected(name, data.variables[name], stated.get(name), quality == "all")
             kept = values.variable.where(~bad).transpose(*values.dims)
             counts.append(int(values.count() - kept.count()))

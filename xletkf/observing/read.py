@@ -139,7 +139,7 @@ def read_observations(
             if set(columns) <= set(station_columns(list(map(str, data.variables)), places)):
                 (data, request), columns = side_by_side(data, columns, request), ["value"]
             data = joined(data, columns, places)
-        rows = _to_rows(data, columns, request, quality, is_table=content is not None)
+        rows = _to_rows(data, columns, request, style, quality, is_table=content is not None)
     except ValueError as error:
         message = " ".join(str(error).split("\n"))
         message = message if str(source) in message else f"{source}: {message}"
@@ -201,11 +201,17 @@ def _read_stations(
 
 
 def _to_rows(
-    data: xr.Dataset, columns: list[str], request: Request, quality: QualitySpec, is_table: bool
+    data: xr.Dataset,
+    columns: list[str],
+    request: Request,
+    style: Style,
+    quality: QualitySpec,
+    is_table: bool,
 ) -> xr.Dataset:
     """The observations that pass, and the counts of the others."""
     fields = to_fields(data, columns, request, named=not is_table)
-    fields, rejected = screened(fields, data, quality, declared=not is_table)
+    fields, rejected = screened(fields, data, quality)
+    checks.check_values(fields, style)
     counts = {} if rejected is None else {"dropped_quality": rejected}
     declared = "format" in data.attrs or request.error(list(map(str, data.variables)))[1] is None
     if declared and not request.has_error:
@@ -213,6 +219,11 @@ def _to_rows(
     # In the named formats nearly every observation has a time of its own, which is no cycle.
     rows = to_rows(fields, keep_times="format" not in data.attrs)
     rows.attrs["dropped_missing"] -= sum(counts.values())
+    if "time" in rows.coords and rows["time"].dtype.kind == "O":
+        undated = rows["time"].isnull().values
+        if undated.any():  # A model's calendar has no way to say so.
+            warn(f"{undated.sum()} observations have no time, and were left out.")
+            rows = rows.isel(obs=~undated)
     return rows.assign_attrs(counts | {k: v for k, v in data.attrs.items() if k != "observed"})
 
 

@@ -112,6 +112,8 @@ def from_counts(counts: xr.Variable) -> xr.Variable:
             f"The times cannot be read as {units!r}. Correct that with units=, or give a code "
             "among them with missing=."
         )
+    if dates.dtype.kind == "O":  # A model's calendar has no NaT, and would give its origin.
+        dates = np.where(np.isnan(counts.values), np.nan, dates)
     attrs = {key: each for key, each in counts.attrs.items() if key not in ("units", "calendar")}
     return xr.Variable(counts.dims, dates, attrs)
 

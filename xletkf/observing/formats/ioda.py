@@ -34,7 +34,7 @@ def translate(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
     described = found.pop("VarMetaData", {}) | found.pop("MetaData", {})
     if not values or not {"latitude", "longitude"} <= described.keys():
         raise ValueError("This IODA file lacks values in ObsValue, or positions in MetaData.")
-    observed = list(values)
+    observed = [name for name, each in values.items() if each.dtype.kind in "fiu"]
     for role, (spellings, units) in _PLACES.items():
         if name := next((each for each in spellings if each in described), None):
             described[role] = described.pop(name)
@@ -42,7 +42,7 @@ def translate(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
             # Straight from BUFR, a sounding has its levels among its values.
             described[role] = values[name].copy(deep=False)
             values[f"ObsValue/{name}"] = values.pop(name)
-            observed.remove(name)
+            observed = [each for each in observed if each != name]
         if name and units and not described[role].attrs.get("units"):
             described[role].attrs["units"] = units
             if role == "pressure" and loaded(name, described[role]).max() < 1200:
