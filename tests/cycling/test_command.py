@@ -105,6 +105,17 @@ def test_a_failure_names_the_member_and_no_earlier_output_is_taken(tmp_path, fai
     assert caught.value.run.sizes["time"] == 1
 
 
+def test_a_program_that_stops_early_has_failed(tmp_path):
+    ensemble = ponds.problem(members=2)[0].assign_coords(time=pd.Timestamp("2024-01-01"))
+    ensemble.isel(member=0).assign_coords(time=pd.Timestamp("2024-01-02")).to_netcdf(
+        tmp_path / "a.nc"
+    )
+    model = script(tmp_path, 'cp "$3" "$2"', "a.nc")
+    model(ensemble, ensemble.time.values, np.datetime64("2024-01-02"))
+    with pytest.raises(ChildProcessError, match="output holds at 2024-01-02"):
+        model(ensemble, ensemble.time.values, np.datetime64("2024-01-03"))
+
+
 def test_a_program_that_was_to_rewrite_its_input_must_do_so():
     with pytest.raises(ChildProcessError, match=r"did not write input\.nc"):
         Command("true {input}")(ponds.problem()[0], 0, 1)

@@ -16,6 +16,7 @@ import xarray as xr
 
 import xletkf as xl
 from xletkf.cli import main
+from xletkf.restarts import open_background
 
 SITES, MEMBERS, CYCLES = np.arange(12), 8, 6
 SOURCE = 2 + np.sin(2 * np.pi * SITES / 12)
@@ -229,3 +230,70 @@ def test_a_mistake_in_the_file_is_named_before_any_member_runs(folder, capsys, o
     assert cycle(folder, (old, new)) == 1
     assert cause in capsys.readouterr().err
     assert not list(folder.glob("run.members/member*"))
+
+
+def contents(path):
+    with netCDF4.Dataset(path) as file:
+        file.set_auto_maskandscale(False)
+        found = {"": {key: repr(each) for key, each in file.__dict__.items() if key != "history"}}
+        for name, each in file.variables.items():
+            attrs = {key: repr(value) for key, value in each.__dict__.items()}
+            found[name] = each.dimensions, each.dtype, attrs, np.asarray(each[...]).tobytes()
+        return found
+
+
+def one_record(source, target):
+    with netCDF4.Dataset(source) as old, netCDF4.Dataset(target, "w") as new:
+        new.setncatts(old.__dict__)
+        old.set_auto_maskandscale(False)
+        for name, dim in old.dimensions.items():
+            new.createDimension(name, None if "time" in name.lower() else len(dim))
+        for name, each in old.variables.items():
+            attrs = each.__dict__
+            copy = new.createVariable(
+                name, each.dtype, each.dimensions, fill_value=attrs.pop("_FillValue", None)
+            )
+            copy.setncatts(attrs)
+            copy.set_auto_maskandscale(False)
+            copy[...] = each[:1] if "time" in "".join(each.dimensions[:1]).lower() else each[...]
+
+
+@pytest.mark.parametrize(
+    ("name", "updated", "other", "lat", "lon", "level"),
+    [
+        ("wrfout.nc", "T", "P", "XLAT", "XLONG", ("pressure", 90000)),
+        ("nemo_grid_T.nc", "toce", "soce", "nav_lat", "nav_lon", ("depth", 10)),
+    ],
+)
+def test_a_real_models_file_is_analysed_as_by_the_other_command(
+    reference, tmp_path, monkeypatch, name, updated, other, lat, lon, level
+):
+    monkeypatch.chdir(tmp_path)
+    members = [f"mem{n}.nc" for n in range(3)]
+    for n, path in enumerate(members):
+        one_record(reference / "models" / name, path)
+        with netCDF4.Dataset(path, "r+") as file:
+            file[updated][...] *= 1 + 0.01 * n
+            file[other][...] *= 1 + 0.001 * n
+            place = [float(file[each][...][..., 10, 10].item()) for each in (lat, lon)]
+    with open_background([Path(path) for path in members]) as background:
+        when = background.time + pd.Timedelta(hours=6)
+    Path("obs.csv").write_text(
+        f"time,lat,lon,{level[0]},{updated}\n{when},{place[0]},{place[1]},{level[1]},4\n"
+    )
+    Path("run.toml").write_text(f"""
+        members = "mem*.nc"
+        restarts = "cycled"
+        model.command = "cp {{input}} {{output}}"
+        filter.{updated}.radius = 300
+        [observations]
+        file = "obs.csv"
+        error_std = 1
+    """)
+    assert main(["cycle", "run.toml"]) == 0
+    flags = "--error-std", "1", "--radius", f"{updated}=300", "--start", "0001-01-01"
+    assert main(["analyze", *members, "obs.csv", "-o", "once/", *flags]) == 0
+    before, once, cycled = (contents(f"{folder}/mem1.nc") for folder in (".", "once", "cycled"))
+    assert contents("run.members/member_1/input.nc") == before
+    assert cycled[updated] != before[updated]
+    assert cycled == once

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import sys
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from xletkf.cycling import assimilate, final_ensemble
 from xletkf.kernels.jit import announce_compilation
 from xletkf.members.files import write_member
 from xletkf.members.stacking import split
-from xletkf.restarts import output_paths, protect_inputs
+from xletkf.restarts import open_model_file, output_paths, protect_inputs
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -31,11 +32,12 @@ def execute(arguments: argparse.Namespace) -> None:
     settings = read_settings(arguments.settings)
     restarts = output_paths(settings.restarts, settings.members) if settings.restarts else []
     inputs = [arguments.settings, *settings.members, settings.observations]
-    protect_inputs([settings.output, *restarts], inputs)
+    protect_inputs([settings.output, *restarts], inputs, settings.grids)
     for folder in {path.parent for path in (settings.output, *restarts)}:
         folder.mkdir(parents=True, exist_ok=True)
     ensemble, observations, times = read_inputs(settings)
-    with connect(arguments.scheduler), announce_compilation():
+    with connect(arguments.scheduler), announce_compilation(), contextlib.ExitStack() as stack:
+        grids = [stack.enter_context(open_model_file(path))[1] for path in settings.grids]
         try:
             run = assimilate(
                 settings.model,
@@ -43,6 +45,7 @@ def execute(arguments: argparse.Namespace) -> None:
                 observations,
                 settings.method,
                 times=times,
+                grid=grids,
                 progress=sys.stderr.isatty(),
                 **settings.options,
             )

@@ -12,15 +12,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xletkf.analysis.placing import vertical_labels
 from xletkf.cli.cycle_settings import Settings
-from xletkf.errors import suggest
-from xletkf.members.files import decoded, read_member
+from xletkf.errors import suggest, warn
+from xletkf.expressions import parse
+from xletkf.geometry.levels import inputs_of_levels
+from xletkf.members.files import as_hidden, decoded, read_member
 from xletkf.members.stacking import changed_attributes, hide
-from xletkf.observing import read_observations
+from xletkf.observing import names, read_observations
+from xletkf.quantities import component_of, partner_of
 from xletkf.restarts import output_paths
-from xletkf.times import as_times, elapsed, kind_of, rounding
+from xletkf.times import as_times, clock_of, elapsed, kind_of, shown, within
 
 _MOST_CYCLES = 10_000_000
+_DATE_PARTS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 
 
 def read_inputs(settings: Settings) -> tuple[xr.Dataset, xr.Dataset, np.ndarray | None]:
@@ -32,30 +37,65 @@ def read_inputs(settings: Settings) -> tuple[xr.Dataset, xr.Dataset, np.ndarray 
             'rename = { COLUMN = "time" }.'
         )
     members = [read_member(path) for path in settings.members]
-    obs = _with_variable(obs, list(settings.method), members[0])
-    active = {*settings.method, *map(str, pd.unique(obs["variable"].values))}
+    known = [*members[0].data_vars, *settings.options.get("derived", ())]
+    obs = _with_variable(obs, list(settings.method), known)
+    obs = _in_calendar_of(members[0], obs)
+    active = _needed(settings, obs, members[0])
     ensemble = _with_start(_joined(members, settings.members, active), obs, settings)
     return ensemble, *_timed(obs, ensemble.variables["time"].values, settings.clock)
 
 
-def _with_variable(obs: xr.Dataset, updated: list[str], member: xr.Dataset) -> xr.Dataset:
+def _with_variable(obs: xr.Dataset, updated: list[str], known: list[Any]) -> xr.Dataset:
     if "variable" in obs.coords:
         return obs
-    name = obs["value"].attrs.get("long_name")
-    if name not in member.data_vars and len(updated) > 1:
+    name = names.match(obs["value"].attrs.get("long_name"), known)
+    if name is None and len(updated) > 1:
+        raise ValueError('Say under [observations] which variable is observed: variable = "NAME".')
+    return obs.assign_coords(variable=("obs", np.full(obs.sizes["obs"], name or updated[0])))
+
+
+def _in_calendar_of(member: xr.Dataset, obs: xr.Dataset) -> xr.Dataset:
+    """A table's dates name no calendar, so they are read in the model's."""
+    clock, time = clock_of(member), obs["time"]
+    if clock is None or time.dtype.kind != "M" or not hasattr(clock.times[0], "calendar"):
+        return obs
+    codes, distinct = pd.factorize(pd.DatetimeIndex(time.values))
+    like, dates = clock.times[0], []
+    for date in distinct:
+        try:
+            dates.append(like.replace(**{part: getattr(date, part) for part in _DATE_PARTS}))
+        except ValueError:
+            raise ValueError(
+                f"An observation is from {date}, which the model's {like.calendar} calendar lacks."
+            ) from None
+    if (codes < 0).any():
+        warn(f"{np.count_nonzero(codes < 0)} observations have no time, and were left out.")
+    obs = obs.isel(obs=codes >= 0)
+    return obs.assign_coords(time=("obs", np.array(dates, object)[codes[codes >= 0]], time.attrs))
+
+
+def _needed(settings: Settings, obs: xr.Dataset, member: xr.Dataset) -> set[Any]:
+    """The variables that are updated or observed, and the members' own that predicting takes."""
+    derived, stored = settings.options.get("derived", {}), dict(member.variables)
+    observed = {str(name) for name in pd.unique(obs["variable"].values)} - derived.keys()
+    for absent in sorted({*settings.method, *observed} - set(member.data_vars)):
         raise ValueError(
-            'Say under [observations] which variable is observed, as variable = "NAME".'
+            f"{settings.members[0]} has no variable {absent!r}. {suggest(absent, member)}"
         )
-    name = name if name in member.data_vars else updated[0]
-    return obs.assign_coords(variable=("obs", np.full(obs.sizes["obs"], name)))
+    levels = [
+        *vertical_labels(obs),
+        *(n for each in settings.method.values() for n in each.vertical or ()),
+    ]
+    helpers = {*levels, *inputs_of_levels(stored, levels)}
+    helpers |= {name for text in derived.values() for name in parse(str(text)).inputs}
+    helpers |= {partner_of(n, stored) for n in observed if component_of(n, stored[n], True)}
+    return {*settings.method, *observed, *(helpers & set(member.data_vars))}
 
 
 def _joined(members: list[xr.Dataset], paths: Sequence[Path], active: set[str]) -> xr.Dataset:
     """What is neither updated nor observed is shared if it is equal in all, and else hidden."""
     first, hidden = members[0], []
     variables: dict[Hashable, xr.Variable] = {}
-    for absent in sorted(active - set(first.data_vars)):
-        raise ValueError(f"{paths[0]} has no variable {absent!r}. {suggest(absent, first)}")
     for member, path in zip(members[1:], paths[1:], strict=True):
         _require_alike(first, member, paths[0], path)
     for name, variable in first.variables.items():
@@ -67,7 +107,7 @@ def _joined(members: list[xr.Dataset], paths: Sequence[Path], active: set[str]) 
         elif all(variable.equals(each) for each in pieces):
             variables[name] = decoded(pieces[0])
         else:
-            variables[name] = _stacked(pieces)
+            variables[name] = _stacked([as_hidden(each) for each in pieces])
             hidden.append(name)
     variables["member"] = _labels(members, paths)
     attrs = {key: each for key, each in first.attrs.items() if key != "history"}
@@ -113,9 +153,9 @@ def _labels(members: list[xr.Dataset], paths: Sequence[Path]) -> xr.Variable:
     """The files' own numbers, or else the parts in which their names differ."""
     if "member" in members[0].variables and not members[0].variables["member"].ndim:
         return _stacked([each.variables["member"] for each in members])
-    names = [str(each) for each in output_paths("{member}", paths)]
-    numbered = all(name.isdecimal() for name in names) and len(set(map(int, names))) == len(names)
-    return xr.Variable("member", list(map(int, names)) if numbered else names)
+    parts = [str(each) for each in output_paths("{member}", paths)]
+    numbered = all(part.isdecimal() for part in parts) and len(set(map(int, parts))) == len(parts)
+    return xr.Variable("member", list(map(int, parts)) if numbered else parts)
 
 
 def _with_start(ensemble: xr.Dataset, obs: xr.Dataset, settings: Settings) -> xr.Dataset:
@@ -124,7 +164,9 @@ def _with_start(ensemble: xr.Dataset, obs: xr.Dataset, settings: Settings) -> xr
     start = None if stated is None else _moment("start", stated, like)
     if "time" not in ensemble.variables:
         if start is None and kind_of(like) != "numbers":
-            raise ValueError(f'{path} has no variable "time". Give the members\' date as start.')
+            if (clock := clock_of(ensemble, "member")) is None:
+                raise ValueError(f"{path} does not tell its time. Give the members' date as start.")
+            start = np.asarray(clock.times[0])
         return ensemble.assign_coords(time=np.zeros((), like.dtype) if start is None else start)
     time = ensemble.variables["time"]
     if time.ndim:
@@ -141,7 +183,9 @@ def _with_start(ensemble: xr.Dataset, obs: xr.Dataset, settings: Settings) -> xr
             f"{kind_of(like)}. Give them alike."
         )
     if start is not None and elapsed(start, time.values):
-        raise ValueError(f"start is {stated}, but {path} is at {time.values}. Leave start out.")
+        raise ValueError(
+            f"start is {stated}, but {path} is at {shown(time.values[()])}. Leave start out."
+        )
     return ensemble.drop_vars("time").assign_coords(time=time)
 
 
@@ -170,11 +214,10 @@ def _timed(
     obs: xr.Dataset, start: np.ndarray, clock: dict[str, Any]
 ) -> tuple[xr.Dataset, np.ndarray | None]:
     like = as_times(obs["time"].values)
-    keep, slack = np.ones(len(like), bool), rounding(like)
-    if "after" in clock:
-        keep &= ~(elapsed(like, _moment("after", clock["after"], like)) <= slack)
-    if "until" in clock:
-        keep &= ~(elapsed(like, _moment("until", clock["until"], like)) > slack)
+    keep = np.ones(len(like), bool)
+    for key, is_after in {"after": True, "until": False}.items():
+        if key in clock:
+            keep &= within(like, _moment(key, clock[key], like)[()], is_after, not is_after)
     if not keep.any():
         raise ValueError("No observation is left between after and until.")
     obs = obs.isel(obs=keep)

@@ -24,9 +24,10 @@ _NUMBER, _TEXTS = (int, float), (str, list)
 _PASSED_ON = {
     **{"seed": int, "threads": int, "on_failure": str, "max_failed": _NUMBER},
     **{"outlier_threshold": _NUMBER, "rotate": bool, "keep": _TEXTS},
+    **{"mask": (str, bool, dict), "derived": dict, "log_pressure": bool, "convert_units": bool},
 }
 _TOP = {
-    **{"members": _TEXTS, "output": str, "restarts": str, "checkpoint": str},
+    **{"members": _TEXTS, "output": str, "restarts": str, "grid": _TEXTS, "checkpoint": str},
     **{"start": object, "times": list, "every": (str, *_NUMBER)},
     **dict.fromkeys(("model", "observations", "geometry", "filter"), dict),
     **_PASSED_ON,
@@ -42,7 +43,14 @@ _SCHEMES = {
     "floor": inflation.SpreadFloor,
 }
 _FILTER = {
-    **{"taper": str, "vertical": dict, "observed": _TEXTS, "bounds": list, "start_after": int},
+    **{
+        "taper": str,
+        "vertical": dict,
+        "radii": dict,
+        "observed": _TEXTS,
+        "bounds": list,
+        "start_after": int,
+    },
     **dict.fromkeys(("radius", "inflation", *_SCHEMES), _NUMBER),
 }
 _CALLED = {
@@ -67,6 +75,7 @@ class Settings:
 
     model: Command
     members: list[Path]
+    grids: list[Path]
     observations: Path
     reading: dict[str, Any]
     clock: dict[str, Any]
@@ -109,6 +118,7 @@ def read_settings(path: Path) -> Settings:
     return Settings(
         model,
         members,
+        [located(name) for name in _listed(table.get("grid", []))],
         located(reading.pop("file")),
         reading,
         clock,
@@ -144,12 +154,16 @@ def _check(
     return table
 
 
+def _listed(names: str | list[Any]) -> list[str]:
+    return [names] if isinstance(names, str) else [str(name) for name in names]
+
+
 def _member_files(patterns: str | list[Any], home: Path) -> list[Path]:
     def by_number(name: str) -> list[Any]:
         return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
 
     files = []
-    for pattern in [patterns] if isinstance(patterns, str) else map(str, patterns):
+    for pattern in _listed(patterns):
         pattern = str(Path(pattern).expanduser())
         found = [pattern] if (home / pattern).is_file() else glob.glob(pattern, root_dir=home)
         if not found:
@@ -169,7 +183,7 @@ def _geometry(table: dict[str, Any]) -> Geometry | None:
             raise ValueError('sphere needs two names, as ["lat", "lon"].')
         return Sphere(*table["sphere"])
     if "cartesian" in table:
-        axes = [table["cartesian"]] if isinstance(table["cartesian"], str) else table["cartesian"]
+        axes = _listed(table["cartesian"])
         return Cartesian(
             axes, dict.fromkeys(axes, period) if isinstance(period, _NUMBER) else period
         )
@@ -179,7 +193,9 @@ def _geometry(table: dict[str, Any]) -> Geometry | None:
 def _method(table: dict[str, Any], path: Path) -> dict[str, LETKF]:
     """[filter.NAME] for each variable that is updated, over what [filter] gives for all."""
     own = {
-        name: each for name, each in table.items() if isinstance(each, dict) and name != "vertical"
+        name: each
+        for name, each in table.items()
+        if isinstance(each, dict) and _FILTER.get(name) is not dict
     }
     with _within(path, "filter"):
         shared = _check({name: each for name, each in table.items() if name not in own}, _FILTER)
@@ -209,7 +225,7 @@ def _filter(settings: dict[str, Any]) -> LETKF:
         vertical=vertical or None,
         **{
             name: settings[name]
-            for name in ("observed", "bounds", "start_after")
+            for name in ("observed", "bounds", "radii", "start_after")
             if name in settings
         },
     )

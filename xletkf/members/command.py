@@ -33,7 +33,7 @@ from xletkf.members.files import like_given, read_member, write_member
 from xletkf.members.per_member import MemberModel
 from xletkf.members.running import run_each
 from xletkf.members.workers import active_client
-from xletkf.times import as_times, elapsed
+from xletkf.times import are_one_time, as_times, clock_of, elapsed, kind_of, shown
 
 _FIELDS = ("input", "output", "start", "end", "span", "member")
 _FIELD = re.compile(r"\{(\{\w+\})\}|(?<!\$)\{([A-Za-z_]\w*)(?::([^{}\s]+))?\}")
@@ -147,7 +147,7 @@ class Command(MemberModel):
             folder = root / name
             values = {"input": folder / _INPUT, "output": folder / _OUTPUT, "member": label}
             filled = [_filled(word, values | _times(*arguments)) for word in words]
-            calls.append((member, member_dim, filled, folder, ticket))
+            calls.append((member, member_dim, filled, folder, ticket, *arguments[1:]))
         root.mkdir(parents=True, exist_ok=True)
         results = []
         with unwinding_on_sigterm(), locked(root):
@@ -163,7 +163,13 @@ class Command(MemberModel):
         return [_reworded(each) if isinstance(each, Failure) else each for each in results]
 
     def _run_one(
-        self, member: Any, member_dim: Hashable, words: list[str], folder: Path, ticket: str
+        self,
+        member: Any,
+        member_dim: Hashable,
+        words: list[str],
+        folder: Path,
+        ticket: str,
+        end: Any = None,
     ) -> Any:
         is_array = isinstance(member, xr.DataArray)
         name = (member.name or DEFAULT_NAME) if is_array else None
@@ -172,6 +178,7 @@ class Command(MemberModel):
             if programs.is_cancelled(ticket):
                 return None
             result = self._exchange(given, member_dim, words, folder, ticket)
+        _check_date(given, result, end)
         result = like_given(result.drop_vars([member_dim, "time"], errors="ignore"), given)
         result.attrs.pop("history", None)  # It tells the time of day, so no run would repeat.
         for kept in self.unchanged:
@@ -203,6 +210,20 @@ class Command(MemberModel):
                 error.add_note(_tail(log_path, began))
                 log.write(os.fsencode(f"xletkf: {error}\n"))
                 raise
+
+
+def _check_date(given: xr.Dataset, result: xr.Dataset, end: Any) -> None:
+    """A program that keeps a date must have reached the end. One that never sets it is believed."""
+    before, after, wanted = clock_of(given), clock_of(result), np.atleast_1d(as_times(end))
+    if before is None or after is None or end is None:
+        return
+    are_dates = all("dates" in kind_of(each) for each in (after.times, wanted))
+    if are_dates and not any(
+        are_one_time(after.times, each, after.slack) for each in (wanted, before.times)
+    ):
+        raise ChildProcessError(
+            f"the program's output holds at {shown(after.times[0])}, not at the end"
+        )
 
 
 def _words(line: Any) -> tuple[str, ...]:

@@ -14,8 +14,10 @@ import xarray as xr
 
 from xletkf import netcdf
 from xletkf.labels import HIDDEN
+from xletkf.times import time_dims
 
 _FILLS, _SCALING = ("_FillValue", "missing_value"), ("scale_factor", "add_offset", "_Unsigned")
+_NOT_WRITTEN = (HIDDEN, "checksum")  # A model would refuse values that fail their old checksum.
 _FORMAT, _UNLIMITED, _STORED_DIMS = "file_format", "file_unlimited_dims", "file_dims"
 
 
@@ -36,7 +38,7 @@ def read_member(
         layout = {_FORMAT: file_format, _UNLIMITED: unlimited, _STORED_DIMS: variable.dims}
         variable.encoding = kept | layout
     single = [dim for dim, size in member.sizes.items() if size == 1 and dim not in kept]
-    member = member.squeeze([d for d in single if d == member_dim or "time" in str(d).lower()])
+    member = member.squeeze([dim for dim in single if dim in (member_dim, *time_dims(member))])
     member.encoding = {}
     return member
 
@@ -55,13 +57,18 @@ def decoded(variable: xr.Variable) -> xr.Variable:
     return xr.Variable(variable.dims, values, attrs, encoding)
 
 
+def as_hidden(variable: xr.Variable) -> xr.Variable:
+    """As it is stored, unless it is packed: each member's file may have a scale of its own."""
+    return decoded(variable) if variable.attrs.keys() & {"scale_factor", "add_offset"} else variable
+
+
 def like_given(member: xr.Dataset, given: xr.Dataset) -> xr.Dataset:
     """A member from `read_member`, with each variable of `given` decoded as it is there."""
     variables = {}
     for name, variable in member.variables.items():
         old = given.variables.get(name)
         if old is None or HIDDEN in old.attrs or old.attrs.keys() & {*_FILLS, *_SCALING}:
-            variables[name] = variable
+            variables[name] = as_hidden(variable)
             continue
         if old.dtype.kind in "fiu":
             new = decoded(variable.to_base_variable())
@@ -85,6 +92,12 @@ def write_member(member: xr.Dataset, path: Path, file_format: str | None = None)
     dataset.encoding["unlimited_dims"] = {d for each in encodings for d in each.get(_UNLIMITED, ())}
     first = next((each[_FORMAT] for each in encodings if _FORMAT in each), "NETCDF4")
     netcdf.write_dataset(dataset, path, format=file_format or first)
+    # xarray leaves out the attributes that cell bounds share with their coordinate.
+    if bounds := {str(each.attrs.get("bounds")) for each in variables.values()} & variables.keys():
+        with netcdf.open_file(path, "r+") as file, netcdf.writing(path):
+            for name in bounds:
+                attrs = variables[name].attrs
+                file[name].setncatts({key: attrs[key] for key in attrs if key != "_FillValue"})
 
 
 def _as_stored(name: Hashable, variable: xr.Variable) -> xr.Variable:
@@ -97,10 +110,10 @@ def _as_stored(name: Hashable, variable: xr.Variable) -> xr.Variable:
         encoding.setdefault("coordinates", None)
         if "_FillValue" not in variable.attrs:
             encoding.setdefault("_FillValue", None)
-    if "_FillValue" in encoding and encoding["_FillValue"] is not None:
-        encoding.pop("missing_value", None)  # xarray refuses two codes that differ.
     _check_fits(name, variable, encoding)
-    attrs = {key: each for key, each in variable.attrs.items() if key != HIDDEN}
+    attrs = {key: each for key, each in variable.attrs.items() if key not in _NOT_WRITTEN}
+    if encoding.get("_FillValue") is not None and "missing_value" in encoding:
+        attrs["missing_value"] = encoding.pop("missing_value")  # xarray refuses two that differ.
     return xr.Variable(variable.dims, variable.values, attrs, encoding)
 
 
