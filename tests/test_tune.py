@@ -43,6 +43,7 @@ def test_a_score_is_the_forecasts_miss_and_no_scheduler_changes_it(twin):
         xr.testing.assert_identical(xl.tune(*twin[:3], **fixed, **options).scores, tuned.scores)
 
 
+@pytest.mark.filterwarnings("ignore:The scores are flat")
 def test_a_users_model_stays_in_the_callers_thread_unless_they_ask():
     twin, threads = xl.experiments.spatial(cycles=6).setup(), set()
 
@@ -64,6 +65,12 @@ def test_bounds_are_kept_and_a_global_parameter_gets_no_radius():
     method = xl.tune(*twin[:3], parameters="forcing", base=base).method
     assert (method["forcing"].bounds, method["forcing"].localization) == ((0, None), None)
     assert xl.assimilate(*twin[:3], method).forcing_mean[-1] == pytest.approx(8, abs=0.15)
+
+
+def test_it_says_when_the_best_candidate_is_the_last(twin):
+    fixed = {"parameters": "forcing", "state_radius": 6, "parameter_inflation": 1.1}
+    with pytest.warns(xl.EstimationWarning, match="parameter_radius, 2, lies at the edge"):
+        xl.tune(*twin[:3], **fixed, inflation=1.1, parameter_radius=[0.5, 1, 2])
 
 
 def test_it_says_when_nothing_works(twin):

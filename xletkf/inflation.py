@@ -1,13 +1,16 @@
 """Schemes that keep an ensemble's spread honest.
 
 A plain factor acts on the background. Schemes act on the analysis, in the order of this file,
-whatever the order in which they are listed.
+whatever the order in which they are listed. `Drift` acts before the next forecast.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
 
 from xletkf.errors import check_number
 from xletkf.kernels.layout import NEUTRAL_TREATMENT
@@ -117,6 +120,63 @@ class SpreadFloor(Scheme):
 
     def _treatment(self) -> dict[str, float]:
         return {"floor": self.spread}
+
+
+@dataclass(frozen=True, eq=False)
+class Drift(Scheme):
+    """Let a parameter walk at random: before each cycle's forecast, add noise to the members.
+
+    The noise is centred over the members, and has the correlation
+    `exp(-d**2 / (2 * length_scale**2))` at a distance d. Levels have noise of their own. The
+    model feels it before the next analysis, which can then tell the members apart.
+
+    Args:
+        std: The standard deviation of one cycle's step: a number, or a field.
+        length_scale: In the units of the geometry. With 0, each point walks alone.
+        ceiling: The spread beyond which nothing is added, as where nothing is observed.
+    """
+
+    std: float | xr.DataArray
+    length_scale: float = 0.0
+    ceiling: float | xr.DataArray | None = None
+
+    def __post_init__(self) -> None:
+        check_number("The length scale of Drift", self.length_scale, minimum=0)
+        for name in ("std",) if self.ceiling is None else ("std", "ceiling"):
+            value = getattr(self, name)
+            is_field = isinstance(value, xr.DataArray)
+            for each in (float(value.min()), float(value.max())) if is_field else (value,):
+                check_number(f"The {name} of Drift", each, minimum=0)
+
+    def _treatment(self) -> dict[str, float]:
+        return {"drifts": 1.0}
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Drift):
+            return NotImplemented
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return all(
+            ours.equals(theirs) if isinstance(ours, xr.DataArray) else np.array_equal(ours, theirs)
+            for ours, theirs in pairs
+        )
+
+    def __hash__(self) -> int:
+        return hash((float(np.max(self.std)), self.length_scale))
+
+    def __repr__(self) -> str:
+        shown = {
+            name: f"<up to {float(each.max()):g} over {each.dims}>"
+            if isinstance(each, xr.DataArray)
+            else repr(each)
+            for name, each in vars(self).items()
+        }
+        return f"Drift({', '.join(f'{name}={text}' for name, text in shown.items())})"
+
+
+def drift_of(inflation: Inflation) -> Drift | None:
+    """The `Drift` among a filter's schemes."""
+    parts = inflation if isinstance(inflation, list | tuple) else [inflation]
+    return next((part for part in parts if isinstance(part, Drift)), None)
 
 
 def treatment_of(inflation: Inflation) -> dict[str, float]:

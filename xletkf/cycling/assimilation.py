@@ -14,16 +14,18 @@ import numpy as np
 import xarray as xr
 
 from xletkf.analysis.fields import Fields, adaptive_name, with_values
-from xletkf.analysis.network import Network, Operator, check_layout, prepare
+from xletkf.analysis.network import Network, Operator, check_layout
 from xletkf.analysis.report import warn_left_out
 from xletkf.analysis.scene import Derived, Grids
+from xletkf.analysis.sensing import CorrelatedErrors, prepare
 from xletkf.analysis.treating import wrapped
 from xletkf.checkpoints import open_checkpoint
 from xletkf.cycling import runs
 from xletkf.cycling.carrier import Carrier
 from xletkf.cycling.forecasts import Forecasts, Model
-from xletkf.cycling.loops import Loop, Options
+from xletkf.cycling.loops import Loop, Options, Watched
 from xletkf.cycling.schedule import make_schedule
+from xletkf.cycling.smoother import smoothed_names
 from xletkf.cycling.truth import match_truth
 from xletkf.cycling.watch import warn_if_lost
 from xletkf.cycling.workspace import Workspace
@@ -67,6 +69,10 @@ def assimilate(
     derived: Derived = None,
     log_pressure: bool = False,
     convert_units: bool = False,
+    footprint: xr.DataArray | None = None,
+    errors: CorrelatedErrors | None = None,
+    lag: int | None = None,
+    smooth: str | Iterable[str] | None = None,
 ) -> xr.Dataset:
     """Forecast to each time of observation, analyse, and record the result.
 
@@ -85,13 +91,16 @@ def assimilate(
             each observation's `innovation`, `residual` and `status`.
         rotate: Mix the members after each analysis by a random rotation that keeps their mean
             and covariance.
-        seed: Keys the rotation, `AdditiveNoise` and the replacement of members.
+        seed: Keys the rotation, `AdditiveNoise`, `Drift` and the replacement of members.
         progress: Show a progress bar.
         checkpoint: A folder that keeps each finished cycle, so that the same call goes on from
             there and gives the same bits. The run's history then lies on disk, not in memory.
         on_failure: With "replace", a member that fails is drawn again from the others, and
             `replaced` marks it. Only `PerMember` and `Command` can raise for one member alone.
         max_failed: The share of the members that may be replaced in one cycle.
+        lag: Let each analysis also revise this many before it, by the same transforms. The
+            results are `v_smoothed_mean` and `v_smoothed_spread`.
+        smooth: The variables to smooth, if not all. Each costs `lag` copies of its ensemble.
 
     Returns:
         A Dataset over `time`. Each variable `v` has `v_mean`, `v_spread` and the last ensemble
@@ -113,6 +122,7 @@ def assimilate(
         raise ValueError(
             "The model, the first argument, must be a function of (ensemble, start, end)."
         )
+    method, watch = method if isinstance(method, Watched) else (method, None)
     kept, earlier = _checked_keep(keep), runs.is_run(ensemble)
     tolerance = Tolerance(on_failure, max_failed)
     trend = runs.last_trend(ensemble) if earlier else 1.0  # type: ignore[arg-type]
@@ -124,11 +134,14 @@ def assimilate(
         observations = observations.isel(obs=schedule.order)
     reading: dict[str, Any] = {"mask": mask, "grid": grid, "derived": derived}
     reading |= {"log_pressure": log_pressure, "convert_units": convert_units}
+    sensed: Any = {"footprint": footprint, "errors": errors, "order": schedule.order}
     network = prepare(
-        fields, observations, method, geometry, operator, outlier_threshold, **reading
+        fields, observations, method, geometry, operator, outlier_threshold, **reading, **sensed
     )
+    sensing = network.sensing
     if rotate:
         _check_rotation(network)
+    smoothed = smoothed_names(network, lag, smooth)
     given = {"model": model, "method": method, "geometry": geometry, "operator": operator}
     settings: dict[str, Any] = {
         name: _text(each) for name, each in given.items() if each is not None
@@ -136,21 +149,25 @@ def assimilate(
     settings |= {"seed": seed, "rotate": int(rotate), "member_dim": fields.member_dim}
     if outlier_threshold is not None:
         settings["outlier_threshold"] = outlier_threshold
+    if lag is not None:
+        settings["lag"] = lag
     problem = {
+        **{"lag": lag, "smooth": smoothed, "watched": watch is not None},
         **{"ensemble": fields.dataset, "observations": observations, "method": method},
         **{"times": schedule.times, "keep": sorted(kept), "geometry": geometry, "seed": seed},
         **{"outlier_threshold": outlier_threshold, "rotate": rotate},
         **reading,
+        **{"errors": errors, "footprint": sensing and (sensing.owner, sensing.position)},
         "earlier cycles": cycles_before,
     }
     with open_checkpoint(checkpoint, problem, {"model": model, "operator": operator}) as store:
-        work = Workspace(network, schedule, seed, kept, store, cycles_before)
+        work = Workspace(network, schedule, seed, kept, store, cycles_before, smoothed, lag or 0)
         truths = match_truth(truth, work.columns, schedule.times)
         adapting = [adaptive_name(name) for name in fields.names if network.plan.adapts(name)]
         labels = fields.dataset.drop_vars(adapting, errors="ignore") if adapting else fields.dataset
         carrier = Carrier(work.columns, labels)
         forecasts = Forecasts(work, carrier, model, tolerance, seed)
-        loop = Loop(forecasts, Options(rotate, thread_count(threads)))
+        loop = Loop(forecasts, Options(rotate, thread_count(threads), watch and watch(work)))
 
         def finished() -> xr.Dataset:
             final, replacing = _final(work, carrier), on_failure == "replace"

@@ -22,6 +22,7 @@ class Ledger:
         self.store, self._edges = store, edges
         self.done: int = store.state.get("done", 0)
         self.failures: list[str] = store.state.get("failures", [])
+        self._notes: dict[str, dict[str, Any]] = store.state.get("notes", {})
         self._carried: dict[str, np.ndarray] = {}
         self._filled: dict[str, Callable[[int], int]] = {}
         self._mirrors: list[tuple[np.ndarray, np.ndarray]] = []
@@ -45,6 +46,10 @@ class Ledger:
         self._carried[name] = array
         return array
 
+    def note(self, name: str) -> dict[str, Any]:
+        """The same for a dictionary of plain values, which is empty at first."""
+        return self._notes.setdefault(name, {})
+
     def by_observation(self, name: str, array: np.ndarray) -> np.ndarray:
         """The same for an array along the observations, of which a cycle changes only its own."""
         if self.store.on_disk:
@@ -64,4 +69,5 @@ class Ledger:
             stored[new] = array[new]
         self._mirrored = new.stop
         state = {"done": done, "failures": self.failures, "arrays": self._carried, **further()}
+        state["notes"] = self._notes
         self.store.save(state, {name: rows(done) for name, rows in self._filled.items()})

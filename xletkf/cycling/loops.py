@@ -4,28 +4,50 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Generator, Hashable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from xletkf.analysis import tiles as tiling
 from xletkf.analysis.predict import observe
 from xletkf.analysis.treating import narrow
+from xletkf.cycling.copies import occupied
 from xletkf.cycling.forecasts import Forecasts, Model
+from xletkf.cycling.workspace import Workspace
 from xletkf.errors import BlowUpError
+from xletkf.filters import Method
 from xletkf.kernels.cycle import record, run_cycles
+from xletkf.kernels.drift import drift
 from xletkf.kernels.innovations import interpolate, scale_batch
-from xletkf.kernels.layout import Candidates, Scratch
+from xletkf.kernels.layout import Candidates, Ensemble, Scratch, Tiles
+from xletkf.kernels.smoother import remember
 from xletkf.kernels.threads import map_threads
 from xletkf.kernels.update import update_tiles
 from xletkf.members.failures import LARGEST
 from xletkf.signals import Pace, Shield
 
-__all__ = ["Loop", "Model", "Options"]
+__all__ = ["Loop", "Model", "Options", "Update", "Watched"]
 
 # With fewer tiles than this for each, threads cost more than they save.
 _TILES_PER_THREAD = 64
+
+
+# Applies the transforms of the present cycle to any matrix, in place.
+Update = Callable[[Ensemble, Tiles], None]
+
+
+class Watcher(Protocol):
+    def look(self, cycle: int, update: Update | None) -> None:
+        """Called before each analysis. There is no `update` if no observation can be used."""
+
+
+class Watched(NamedTuple):
+    """A method, with which `estimate` looks over the shoulder of `assimilate`."""
+
+    method: Method
+    watcher: Callable[[Workspace], Watcher]
 
 
 @dataclass(frozen=True)
@@ -34,6 +56,7 @@ class Options:
 
     rotate: bool
     threads: int
+    watcher: Watcher | None
 
 
 def random_rotation(key: int, members: int) -> np.ndarray:
@@ -88,6 +111,8 @@ class Loop:
             and work.network.linear
             and not any(each["period"] for each in work.plan.treatments.values())
             and not options.rotate
+            and options.watcher is None
+            and work.network.sensing is None
             and work.residual is None
             and self.threads == 1
             and not tiling.needs_tree(len(work.tiles.group), work.most_observations)
@@ -104,7 +129,8 @@ class Loop:
         observations = work.observed, work.stencil, work.network.outlier_threshold
         for phase in work.phases:
             analysis = phase.tiles, work.batch, candidates, scratch, work.history
-            run = functools.partial(run_cycles, *model, *observations, *analysis)
+            further = work.walk(phase), work.smoother.past, work.smoother.tiles(phase)
+            run = functools.partial(run_cycles, *model, *observations, *analysis, *further)
             if not run_cycles.signatures:  # type: ignore[attr-defined]
                 run(0, 0)  # Compiling takes long, and must not be shielded.
             for first, last in self.cycle_pace.stretches(work.ledger.done, phase.end):
@@ -129,6 +155,7 @@ class _PythonLoop:
         self.values, self.edges = self.work.ensemble.values, self.work.schedule.edges.tolist()
         self.positions: np.ndarray | None = None
         self.neighbours: tuple[Candidates, list[Scratch]] | None = None
+        self.radius = self.work.radius
         self.tile_pace = Pace(4)
 
     def cycle(self, cycle: int) -> None:
@@ -136,18 +163,24 @@ class _PythonLoop:
         begin, end = self.edges[cycle : cycle + 2]
         stops = range(schedule.first_stop[cycle], schedule.first_stop[cycle + 1])
         self.forecasts.begin(cycle)
+        drift(self.values, work.walk(work.phase(cycle)), work.tiles.treatments, work.keys[cycle])
         for stop in stops:
             redraw = self.forecasts.advance(cycle, stop)
             first, last = schedule.first_obs[stop : stop + 2].tolist()
             if redraw is not None:  # A new member needs a past too.
                 redraw.mix(work.batch.anomalies[: first - begin, : work.members].T)
+                work.smoother.redraw(redraw)
             self._predict(first, last, stop, work.batch.anomalies[first - begin :], inflated=True)
         if work.residual is not None:
             before = self._predicted_mean(begin, end, stops[-1]) if len(stops) > 1 else None
         work.columns.unwrap(self.values)
         threshold, scores = work.network.outlier_threshold, work.history.scores[cycle]
-        if scale_batch(work.observed, begin, end, work.members, threshold, work.batch, scores):
-            self._analyse(begin, end, int(work.keys[cycle]))
+        used = scale_batch(work.observed, begin, end, work.members, threshold, work.batch, scores)
+        update = self._updater(begin, end, int(work.keys[cycle])) if used else None
+        if self.options.watcher is not None:
+            self.options.watcher.look(cycle, update)
+        if update is not None:
+            self._analyse(cycle, update)
             work.columns.unwrap(self.values)
         if work.residual is not None:
             if self._not_finite():
@@ -163,6 +196,8 @@ class _PythonLoop:
         with self.loop.shield:
             if not record(work.ensemble, work.history, cycle):
                 raise self._blow_up(cycle)
+            remember(work.smoother.past, self.values, cycle)
+            work.smoother.unsettled = False
             work.ledger.failures += self.forecasts.log
             self.loop.commit(cycle + 1)
 
@@ -204,7 +239,8 @@ class _PythonLoop:
             self.positions is None or not np.array_equal(positions, self.positions, equal_nan=True)
         ):
             self.positions, self.neighbours = positions, None
-        if self.neighbours is None:
+        if self.neighbours is None or self.radius != work.radius:
+            self.radius = work.radius
             if self.positions is None:
                 candidates = tiling.every_observation(work.tiles, work.most_observations)
             else:
@@ -213,21 +249,36 @@ class _PythonLoop:
             self.neighbours = candidates, scratches
         return self.neighbours
 
-    def _analyse(self, begin: int, end: int, key: int) -> None:
-        work, threads = self.work, self.threads
-        candidates, scratches = self._find_neighbours(begin, end)
-        tiles = work.phase(work.ledger.done).tiles
-        count, share = len(tiles.group), _TILES_PER_THREAD
+    def _updater(self, begin: int, end: int, key: int) -> Update:
+        network = self.work.network
+        if network.sensing is None:
+            return functools.partial(self._update, begin, end, key)
+        reach = network.sensing.reach(network, self.work.batch, begin, end)
+        return functools.partial(reach.update, key=key, threads=self.threads)
+
+    def _update(self, begin: int, end: int, key: int, ensemble: Ensemble, tiles: Tiles) -> None:
+        work, threads, share = self.work, self.threads, _TILES_PER_THREAD
+        (candidates, scratches), (start, stop) = self._find_neighbours(begin, end), occupied(tiles)
 
         def update(rounds: range, thread: int) -> None:
             """In a round, each thread has one share of the tiles."""
             analysis = work.batch, end - begin, candidates, scratches[thread], key
-            for first in ((each * threads + thread) * share for each in rounds):
-                update_tiles(work.ensemble, tiles, first, min(first + share, count), *analysis)
+            for first in (start + (each * threads + thread) * share for each in rounds):
+                update_tiles(ensemble, tiles, first, min(first + share, stop), *analysis)
 
-        for stretch in self.tile_pace.stretches(0, math.ceil(count / (threads * share))):
+        for stretch in self.tile_pace.stretches(0, math.ceil((stop - start) / (threads * share))):
             map_threads(functools.partial(update, range(*stretch)), range(threads), threads)
-        rotation = random_rotation(key, work.members) if self.options.rotate else None
+
+    def _analyse(self, cycle: int, update: Update) -> None:
+        work, smoother, phase = self.work, self.work.smoother, self.work.phase(cycle)
+        update(work.ensemble, phase.tiles)
+        key, rotates = int(work.keys[cycle]), self.options.rotate
+        rotation = random_rotation(key, work.members) if rotates else None
+        if smoother.lag:
+            smoother.unsettled = True
+            update(smoother.past.ensemble, smoother.tiles(phase))
+            if rotation is not None:
+                smoother.rotate(rotation)
         for name, treatment in work.plan.treatments.items():
             part, dtype = self.values[:, work.columns.spans[name]], work.columns.dtypes[name]
             if rotation is not None:

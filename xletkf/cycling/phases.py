@@ -42,6 +42,18 @@ def make_phases(network: Network, tiles: Tiles, edges: np.ndarray, earlier: int)
     return phases
 
 
+def postponed(
+    phases: list[Phase], names: list[Hashable], waiting: frozenset[Hashable], start: int
+) -> list[Phase]:
+    """The phases, with more filters waiting until a cycle. `names` lists all that have one."""
+    active = np.array([name not in waiting for name in names])
+    early = [
+        Phase(min(each.end, start), each.waiting | waiting, _only(each.tiles, active))
+        for each in phases
+    ]
+    return early + phases
+
+
 def _only(tiles: Tiles, active: np.ndarray) -> Tiles:
     kept = active[tiles.variable]
     first_row = np.append(0, np.cumsum(kept))[tiles.first_row]

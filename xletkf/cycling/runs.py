@@ -28,7 +28,7 @@ def is_run(data: Any) -> bool:
 def final_ensemble(run: xr.Dataset) -> Any:
     """The last analysis, with its time, as the type that the run was started from."""
     finals = [str(name) for name in run.data_vars if str(name).endswith(_FINAL)]
-    if not is_run(run) or not finals:
+    if not (is_run(run) or "misfit" in run) or not finals:
         raise ValueError(
             "This Dataset is not a whole run: it lacks final_time or the *_final variables."
         )
@@ -37,9 +37,10 @@ def final_ensemble(run: xr.Dataset) -> Any:
         adaptive_name(name) for name in names.values() if adaptive_name(name) in run.data_vars
     ]
     ensemble = run[finals + adaptive].set_coords(adaptive).rename_vars(names)
-    ensemble = ensemble.drop_vars("time", errors="ignore")
-    attrs = run.variables["time"].attrs if "time" in run.variables else {}
-    ensemble = ensemble.assign_coords(time=((), run.variables["final_time"].values, attrs))
+    if is_run(run):  # A fit of `calibrate` has no time.
+        ensemble = ensemble.drop_vars("time", errors="ignore")
+        attrs = run.variables["time"].attrs if "time" in run.variables else {}
+        ensemble = ensemble.assign_coords(time=((), run.variables["final_time"].values, attrs))
     ensemble.attrs = {
         key.removeprefix(_INHERITED): value
         for key, value in run.attrs.items()
@@ -74,6 +75,7 @@ def make_run(
     done, failures = work.ledger.done, work.ledger.failures
     fields, times = work.plan.fields, work.schedule.times[:done]
     variables: dict[Hashable, Any] = {}
+    work.smoother.finish(done)
     for name in work.columns.spans:
         variables |= _series(work, name, done, truths.get(name))
     variables |= _scores(work.history.scores[:done], trend_before)
@@ -130,21 +132,30 @@ def _series(
         described = {"long_name": f"{meaning} {attrs.get('long_name', name)}", **_units(attrs)}
         series[f"{name}_{suffix}"] = xr.Variable(along, values, described)
 
-    def recorded(matrix: np.ndarray) -> Any:
-        return store.result(columns.part(matrix[:done], name), columns.dtypes[name])
+    def recorded(part: np.ndarray) -> Any:
+        return store.result(part[:done], columns.dtypes[name])
 
-    add("mean", "analysis mean of", ("time", *dims), recorded(history.mean))
-    add("spread", "analysis spread of", ("time", *dims), recorded(history.spread))
+    def add_moments(prefix: str, kind: str, mean: np.ndarray, spread: np.ndarray) -> None:
+        add(f"{prefix}mean", f"{kind} mean of", ("time", *dims), recorded(mean))
+        add(f"{prefix}spread", f"{kind} spread of", ("time", *dims), recorded(spread))
+        if truth is not None:
+            errors = _rmse(work, name, mean, truth[:done])
+            add(f"{prefix}rmse", "smoothed RMSE of" if prefix else "RMSE of", ("time",), errors)
+
+    moments = [columns.part(each, name) for each in (history.mean, history.spread)]
+    add_moments("", "analysis", *moments)
+    if name in work.smoother.names:
+        smoothed = work.smoother.moments(name) if work.smoother.lag else map(np.copy, moments)
+        add_moments("smoothed_", "smoothed", *smoothed)
     if truth is not None:
         known = truth.values[:done]  # A constant one is only broadcast, which takes no memory.
         add("truth", "true", truth.dims, store.result(known, known.dtype))
-        add("rmse", "RMSE of", ("time",), _rmse(work, name, truth[:done]))
     if len(history.ensembles):
         add(
             "ensemble",
             "analysis of",
             ("time", fields.member_dim, *dims),
-            recorded(history.ensembles),
+            recorded(columns.part(history.ensembles, name)),
         )
     if work.plan.adapts(name):
         series[adaptive_name(name)] = (
@@ -155,13 +166,13 @@ def _series(
     return series
 
 
-def _rmse(work: Workspace, name: Hashable, truth: xr.Variable) -> np.ndarray:
+def _rmse(work: Workspace, name: Hashable, means: np.ndarray, truth: xr.Variable) -> np.ndarray:
     """A few cycles at a time, since the history may be larger than memory."""
     columns, errors = work.columns, np.empty(len(truth))
     step = max(_NUMBERS_AT_ONCE // math.prod(truth.shape[1:]), 1)
     for first in range(0, len(truth), step):
         rows = slice(first, min(first + step, len(truth)))
-        mean = columns.part(work.history.mean[rows], name).astype(columns.dtypes[name], copy=False)
+        mean = means[rows].astype(columns.dtypes[name], copy=False)
         errors[rows] = rmse_over_time(
             xr.Variable(("time", *columns.sizes[name]), mean), truth[rows]
         )

@@ -52,5 +52,5 @@ def warn_if_lost(times: np.ndarray, trend: np.ndarray) -> None:
             f"The filter lost the truth at time {times[lost.argmax()]}, and {state}: in "
             f"{lost.sum()} of {len(lost)} cycles the squared innovations were over {LOST_RATIO:g} "
             "times what it expected. Try a smaller radius, more inflation or more members, check "
-            "the error variance, or let xletkf.tune choose. run.lost marks the cycles."
+            "the error variance, or let xletkf.estimate choose. run.lost marks the cycles."
         )

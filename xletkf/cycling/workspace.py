@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 
@@ -11,11 +11,15 @@ from xletkf.analysis.network import Network
 from xletkf.analysis.treating import has_bounds
 from xletkf.checkpoints import Memory
 from xletkf.cycling.columns import Columns
+from xletkf.cycling.drifting import make_walk
 from xletkf.cycling.ledger import Ledger
-from xletkf.cycling.phases import Phase, make_phases
+from xletkf.cycling.phases import Phase, make_phases, postponed
 from xletkf.cycling.schedule import Schedule
+from xletkf.cycling.smoother import Smoother
+from xletkf.inflation import Drift, drift_of
 from xletkf.kernels import layout
 from xletkf.kernels.cycle import Forecaster, History, Stops
+from xletkf.kernels.drift import Walk
 from xletkf.models import CompiledModel
 from xletkf.randomness import analysis_keys
 from xletkf.times import as_numbers
@@ -32,6 +36,8 @@ class Workspace:
         keep: frozenset[str],
         store: Memory,
         earlier: int,
+        smoothed: list[Hashable],
+        lag: int,
     ) -> None:
         """`earlier` counts the cycles of the run that this one continues."""
         self.earlier = earlier
@@ -46,7 +52,12 @@ class Workspace:
         self.most_observations = int(np.diff(schedule.edges).max())
         self.batch = layout.new_batch(self.members, self.most_observations)
         self.keys = analysis_keys(seed, as_numbers(schedule.times), observed.value, schedule.edges)
-        self.phases = make_phases(network, self.tiles, schedule.edges, earlier)
+        self.phases = self._planned = make_phases(network, self.tiles, schedule.edges, earlier)
+        drifts = {name: drift_of(each.inflation) for name, each in self.plan.filters.items()}
+        self._drifts = {name: each for name, each in drifts.items() if each is not None}
+        self._walks: dict[frozenset[Hashable], Walk] = {}
+        self.walk(self.phases[-1])  # A Drift that does not fit is refused before the model runs.
+        self.radius: float | None = None  # if it has been revised
         self.bounded = [name for name in columns.spans if has_bounds(self.plan.treatment(name))]
         self.without_spread = [
             name for name in self.plan.treatments if not self.census(name).has_spread
@@ -72,6 +83,19 @@ class Workspace:
             ledger.carry("values", ensemble.values).copy(),
             ledger.carry("adaptive", ensemble.adaptive).copy(),
         )
+        self.smoother = Smoother(columns, ledger, smoothed, min(lag, self.cycles))
+
+    def walk(self, phase: Phase) -> Walk:
+        if phase.waiting not in self._walks:
+            self._walks[phase.waiting] = make_walk(self.columns, self._drifts, phase.waiting)
+        return self._walks[phase.waiting]
+
+    def revise(self, radius: float, drifts: Mapping[Hashable, Drift], start: int) -> None:
+        """During a run, give all filters a radius, and some a drift and a cycle to start in."""
+        self.tiles.sites[:, layout.RADIUS] = self.radius = radius
+        self.phases = postponed(self._planned, [*self.plan.treatments], frozenset(drifts), start)
+        if self._drifts != {**self._drifts, **drifts}:
+            self._drifts, self._walks = {**self._drifts, **drifts}, {}
 
     def census(self, name: Hashable) -> Census:
         return self.columns.census(self.ensemble.values, name)

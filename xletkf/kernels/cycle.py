@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xletkf.kernels.drift import Walk, drift
 from xletkf.kernels.innovations import Stencil, interpolate, scale_batch
 from xletkf.kernels.jit import entry
 from xletkf.kernels.layout import Batch, Candidates, Ensemble, Observed, Scratch, Tiles
 from xletkf.kernels.ode import System, integrate
+from xletkf.kernels.smoother import Past, remember
 from xletkf.kernels.update import update_tiles
 
 
@@ -105,6 +107,9 @@ def run_cycles(
     candidates: Candidates,
     scratch: Scratch,
     history: History,
+    walk: Walk,
+    past: Past,
+    past_tiles: Tiles,
     first: int,
     last: int,
 ) -> int:
@@ -112,6 +117,8 @@ def run_cycles(
     values, members = ensemble.values, ensemble.values.shape[0]
     for cycle in range(first, last):
         begin = end = stops.first_obs[stops.first_stop[cycle]]
+        key = stops.key[cycle]
+        drift(values, walk, tiles.treatments, key)
         for stop in range(stops.first_stop[cycle], stops.first_stop[cycle + 1]):
             forecast(values, forecaster, stops.start[stop], stops.span[stop])
             interpolate(
@@ -119,11 +126,15 @@ def run_cycles(
             )
             end = stops.first_obs[stop + 1]
         scores = history.scores[cycle]
-        if scale_batch(observed, begin, end, members, outlier_threshold, batch, scores):
-            count, key, everything = end - begin, stops.key[cycle], len(tiles.group)
-            update_tiles(
-                ensemble, tiles, np.intp(0), everything, batch, count, candidates, scratch, key
-            )
+        used = scale_batch(observed, begin, end, members, outlier_threshold, batch, scores)
+        count, start, stop = end - begin, np.intp(0), len(tiles.group)
+        if used:
+            update_tiles(ensemble, tiles, start, stop, batch, count, candidates, scratch, key)
         if not record(ensemble, history, cycle):
             return cycle
+        if used and past.lag:
+            update_tiles(
+                past.ensemble, past_tiles, start, stop, batch, count, candidates, scratch, key
+            )
+        remember(past, values, cycle)
     return last

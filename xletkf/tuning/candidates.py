@@ -10,6 +10,7 @@ from xletkf.analysis.fields import Fields
 from xletkf.analysis.network import Network
 from xletkf.analysis.predict import members_first
 from xletkf.analysis.treating import has_bounds
+from xletkf.estimation.radii import ladder
 from xletkf.filters import LETKF
 from xletkf.geometry.trees import periodic_tree
 from xletkf.inflation import AdaptiveInflation
@@ -58,8 +59,8 @@ def radii(network: Network, names: Sequence[Hashable], support: float) -> Axis:
 
     widest = float(np.linalg.norm(np.where(periods > 0, periods / 2, np.ptp(points, axis=0))))
     spacing = max(typical_distance(points, 2), 1e-4 * widest)
-    steps = np.arange(max(int(2 * np.log2(widest / spacing)), 0), -1, -1)
-    ladder = [float(f"{widest * 2 ** (-step / 2):.3g}") for step in steps]
+    rungs = ladder(spacing, widest)
     placed = network.observed.position[network.observed.status == USED, :VERTICAL]
+    placed = placed[np.isfinite(placed).all(axis=1)]
     start = typical_distance(placed, network.plan.fields.members // 2) if len(placed) else spacing
-    return Axis(ladder, int(np.abs(np.array(ladder) - start / support).argmin()), reach=2)
+    return Axis(rungs, int(np.abs(np.array(rungs) - start / support).argmin()), reach=2)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,14 +10,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.fields import Fields
-from xletkf.analysis.network import Operator, check_layout, prepare
+from xletkf.analysis.network import Operator, check_layout
+from xletkf.analysis.sensing import prepare
 from xletkf.cycling import assimilate
 from xletkf.cycling.assimilation import first_fields
-from xletkf.cycling.loops import Model
+from xletkf.cycling.loops import Model, Watched
 from xletkf.cycling.schedule import Schedule, make_schedule
 from xletkf.cycling.watch import LOST_RATIO, announce, unannounced
-from xletkf.errors import BlowUpError, check_count, suggest
+from xletkf.cycling.workspace import Workspace
+from xletkf.errors import BlowUpError, check_count
+from xletkf.estimation.choices import check_passed_on, parameter_names, templates_of
+from xletkf.estimation.doubts import doubt_choice, doubt_learning
+from xletkf.estimation.evidence import Evidence
 from xletkf.filters import LETKF, Method
 from xletkf.geometry import Geometries
 from xletkf.inflation import Inflation, Scheme, SpreadFloor
@@ -31,6 +34,7 @@ from xletkf.tuning.search import Axis, Point, search
 
 # The scored cycles are cut into this many stretches, which show how noisy a score is.
 _STRETCHES = 20
+_READING = ("mask", "grid", "derived", "log_pressure", "convert_units", "footprint")
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +81,9 @@ def tune(
 ) -> Tuning:
     """Choose radii and inflation by how well the forecasts predict the next observations.
 
-    With its defaults this is the recommended recipe: Gaspari-Cohn tapers, adaptive inflation on
-    the state, and a floor on each parameter's spread. One setting is changed at a time, in some
-    20 to 60 runs. Arguments not described here go to `assimilate`.
+    For parameters, `estimate` does better in far fewer runs. By default this tries Gaspari-Cohn
+    tapers, adaptive inflation on the state, and a floor on each parameter's spread. One setting is
+    changed at a time, in some 20 to 60 runs. Arguments not described here go to `assimilate`.
 
     Args:
         model: As in `assimilate`.
@@ -97,6 +101,9 @@ def tune(
             operator must then bear being called from several threads. By default only the
             compiled models are.
 
+    Warns:
+        EstimationWarning: As `estimate` does.
+
     Examples:
         >>> import xletkf as xl
         >>> model, ensemble, obs, *_ = xl.experiments.spatial(cycles=150).setup()
@@ -108,14 +115,12 @@ def tune(
         raise ValueError(
             f"localization must be the class Window or GaspariCohn, not {localization!r}."
         )
-    _check_options(options)
-    fields, start = first_fields(ensemble, member_dim)
-    templates = _templates(fields, base)
-    estimated = [parameters] if isinstance(parameters, str) else list(parameters)
-    for name in set(estimated) - set(templates):
-        raise ValueError(
-            f"The parameter {name!r} has no members or does not exist. {suggest(name, templates)}"
-        )
+    check_passed_on(options)
+    if options.get("checkpoint") is not None:
+        raise ValueError("A checkpoint holds one run, but tune makes many. Leave it out.")
+    fields, start = first_fields(ensemble, member_dim, model)
+    templates = templates_of(fields, base)
+    estimated = parameter_names(parameters, templates)
     check_layout(observations)
     schedule = make_schedule(start, observations, times, continuing=False)
     cycles = len(schedule.times)
@@ -129,14 +134,14 @@ def tune(
     def radii(given: Any, names: list[str]) -> Axis:
         if given is not None:
             return _given(given)
-        probe = {
-            name: replace(templates[name], localization=Window(1), observed=None) for name in names
-        }
+        anywhere: Any = {"localization": Window(1), "observed": None, "radii": None}
+        probe = {name: replace(templates[name], **anywhere) for name in names}
         if not probe:
             return Axis([None], start=0)
-        network = prepare(
-            fields, _busiest_cycle(observations, schedule), probe, geometry, operator, None
-        )
+        reading = {key: options[key] for key in _READING if key in options}
+        # A footprint is given for all the observations, so they must stay together.
+        some = observations if "footprint" in reading else _busiest_cycle(observations, schedule)
+        network = prepare(fields, some, probe, geometry, operator, None, **reading)
         return candidates.radii(network, names, support=1 if localization is Window else 2)
 
     axes: dict[str, Axis] = {}
@@ -170,29 +175,36 @@ def tune(
             f"Even with the best settings, the squared innovations rose to over {LOST_RATIO:g} "
             "times what the filter expected. Check the error variance, or add members."
         )
+    else:
+        _doubt(space, errors, chosen)
+        if estimated:
+            _doubt_learning(run, space.method(chosen), estimated)
     return Tuning(space.method(chosen), space.scores(errors, chosen))
 
 
-def _check_options(options: Mapping[str, Any]) -> None:
-    known = inspect.signature(assimilate).parameters.keys() - {"method"}
-    for name in options.keys() - known:
-        raise TypeError(f"There is no argument {name!r}. {suggest(name, known)}")
-    if options.get("checkpoint") is not None:
-        raise ValueError("A checkpoint holds one run, but tune makes many. Leave it out.")
+def _doubt(space: _Space, errors: Mapping[Point, np.ndarray], chosen: Point) -> None:
+    """Look along each setting from the chosen point."""
+    for number, (name, axis) in enumerate(space.axes.items()):
+        line = [(*chosen[:number], i, *chosen[number + 1 :]) for i in range(len(axis.values))]
+        tried = [i for i, point in enumerate(line) if point in errors]
+        # The speed of adaptation hardly matters, and the lowest floor only means a constant.
+        if axis is not candidates.INFLATIONS and not (axis.prefers_low and chosen[number] == 0):
+            values, scores = [axis.values[i] for i in tried], [errors[line[i]] for i in tried]
+            doubt_choice(name, values, np.array(scores), tried.index(chosen[number]))
 
 
-def _templates(fields: Fields, base: Method | None) -> dict[str, LETKF]:
-    names = fields.real_names
-    if not isinstance(base, Mapping):
-        base = dict.fromkeys(names, LETKF() if base is None else base)
-    for name, each in base.items():
-        if name not in names:
-            raise ValueError(f"base has a filter for the unknown {name!r}. {suggest(name, names)}")
-        if not isinstance(each, LETKF):
-            raise ValueError(
-                f"base must be an LETKF or a mapping from variables to them, not {each!r}."
-            )
-    return {name: base.get(name, LETKF()) for name in names}
+def _doubt_learning(run: Callable[..., xr.Dataset], method: Method, names: list[str]) -> None:
+    """Run the chosen method once more, with decoys."""
+    watchers = []
+
+    def watching(work: Workspace) -> Evidence:
+        watchers.append(Evidence(work, names))
+        return watchers[0]
+
+    with unannounced():
+        run(Watched(method, watching))
+    for name, trace in watchers[0].traces.items():
+        doubt_learning(name, trace.learnt())
 
 
 def _given(values: Any) -> Axis:
