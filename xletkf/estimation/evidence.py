@@ -58,12 +58,14 @@ class Trace:
 
     @functools.cached_property
     def knows_nothing(self) -> bool:
-        """Whether in the whole pass it lost hardly more variance than its decoys did."""
+        """Whether it lost neither much more variance than its decoys, nor more time after time."""
         lost, chance = (
             np.einsum("tj,tj->j", self.variance, shares) @ (1 / self.first.var(axis=0))
             for shares in (self.removed, self.spurious)
         )
-        return bool(lost <= 1.25 * chance + 1e-9)
+        excess = self.removed.mean(axis=1) - self.spurious.mean(axis=1)
+        steady = np.cumsum(excess) > 2.7 * np.sqrt(np.cumsum(excess**2)) + 1e-9
+        return bool(lost <= 1.25 * chance + 1e-9 and not steady.any())
 
     def learnt(self) -> np.ndarray:
         """The share of each point's variance that knowledge would remove, if none came back."""
