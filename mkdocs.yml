@@ -30,7 +30,9 @@ nav:
       - your-own-model.md
       - observations-and-geometry.md
       - observation-files.md
+      - model-data.md
       - external-model.md
+      - model-recipes.md
       - choosing-settings.md
   - Studying results:
       - sweeps.md

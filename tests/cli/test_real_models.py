@@ -1,5 +1,6 @@
 """`xletkf analyze` on the files of six models, against distances and values read independently."""
 
+import re
 import shlex
 import shutil
 import warnings
@@ -84,7 +85,8 @@ def make_members(source, names, spread=0.5):
             for name in names:
                 old = file[name][:]
                 land = (old == 0) & ("nemo" in source.name)
-                file[name][:] = np.ma.where(land, old, old + rng.normal(0, spread, old.shape))
+                noise = rng.normal(0, spread, old.shape) * (old / 10 if name == "QVAPOR" else 1)
+                file[name][:] = np.ma.where(land, old, old + noise)
     return paths
 
 
@@ -253,3 +255,40 @@ def test_fesom_is_not_interpolated_across_land(reference):
     assert sst.sizes["nod2"] == ensemble.sizes["nod2"]
     assert report.status.values.tolist() == ["used", "used", "outside", "outside"]
     np.testing.assert_allclose(-report.innovation[:2], [30, -10], atol=0.2)
+
+
+PAGE = (Path(__file__).parents[2] / "docs/model-recipes.md").read_text(encoding="utf-8")
+RECIPES = dict(re.findall(r"^## (\w+).*?```shell\nxletkf (.*?)```", PAGE, re.M | re.S))
+# For each recipe: the variables to perturb, the observed one first; by how much; and a table.
+STATIONS = {
+    "WRF": ("T U V QVAPOR", 0.5, "lat,lon,pressure (hPa),temperature\n24.5,-91,850,292"),
+    "NEMO": ("toce soce", 0.5, "lat,lon,depth,toce\n30,-68,12,22"),
+    "ROMS": ("temp salt u v zeta", 0.3, "lat,lon,depth,value\n27.8,-95,30,19"),
+    "MPAS": ("surface_pressure", 300, "lat,lon,value\n48,11,100300"),
+    "GEOS": ("T", 1, "lat,lon,pressure (hPa),value\n10,-30,500,268"),
+    "FESOM": ("sst", 0.5, "lat,lon,value\n30,-40,21"),
+}
+
+
+@pytest.mark.parametrize("family", STATIONS)
+def test_the_manuals_recipe(reference, family, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (names, spread, table), model = STATIONS[family], MODELS[family.lower()]
+    words, source = (
+        shlex.split(RECIPES[family].replace("\\\n", "")),
+        reference / "models" / model.file,
+    )
+    if "--grid" in words:
+        shutil.copyfile(
+            source.with_name(model.grid or model.file), words[words.index("--grid") + 1]
+        )
+    if family == "MPAS":  # the public file is a mesh alone
+        state = xr.Dataset({names: (("Time", "nCells"), np.full((1, 162), 1e5))})
+        state.to_netcdf(source := Path("state.nc"))
+    paths = make_members(source, names.split(), spread)
+    Path(words[2]).write_text(table)
+    assert main(["analyze", *paths, *words[2:]]) == 0
+    out, err = capsys.readouterr()
+    assert (out.splitlines()[0], err) == ("Used 1 observations", "")
+    for name in names.split():
+        assert (np.abs(stack(paths, name, -1, "analysis") - stack(paths, name, -1)) > 0).any()
