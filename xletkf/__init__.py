@@ -8,6 +8,7 @@ from xletkf import diagnostics, experiments
 from xletkf._version import __version__
 from xletkf.analysis import analyze, local_observations
 from xletkf.analysis.sensing import ByCorrelation, CorrelatedErrors
+from xletkf.analysis.thinning import superob, thin
 from xletkf.archive import load, save
 from xletkf.calibration import calibrate
 from xletkf.cycling import assimilate
@@ -74,7 +75,9 @@ __all__ = [
     "read_observations",
     "save",
     "smooth_ensemble",
+    "superob",
     "sweep",
+    "thin",
     "tune",
     "uniform_ensemble",
 ]

@@ -15,6 +15,7 @@ COMMANDS = {
     "run": "run one of the paper's twin experiments",
     "analyze": "update an ensemble on disk with one set of observations",
     "cycle": "cycle a program that has restart files, as a TOML file describes",
+    "inspect": "say how observations, a model's file or an archive are understood",
     "sweep": "run an experiment over the grid of settings in a TOML file",
     "paper": "reproduce the paper's figures and judge its claims",
     "explore": "open the interactive explorer",

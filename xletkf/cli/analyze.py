@@ -8,7 +8,7 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from xletkf.cli.analyze_flags import configure
 from xletkf.errors import XletkfWarning
@@ -54,7 +54,7 @@ def execute(arguments: argparse.Namespace) -> None:
 
     outputs = output_paths(arguments.output, arguments.background) if arguments.output else []
     reports = [arguments.report] if arguments.report else []
-    inputs = [*arguments.background, arguments.observations]
+    inputs = [*arguments.background, arguments.observations, *filter(None, [arguments.stations])]
     protect_inputs([*outputs, *reports], inputs, arguments.grid)
     threads = thread_count(arguments.threads)
     with (
@@ -80,6 +80,7 @@ def _prepare(
     from xletkf.analysis.network import prepare
     from xletkf.cli import analyze_method as method
     from xletkf.cli import analyze_observations as observing
+    from xletkf.cli.thinning_flags import thinned
 
     filters, derived = method.filters(arguments, background), method.derived(arguments)
     obs, notes = observing.read(arguments, background, list(filters))
@@ -88,16 +89,21 @@ def _prepare(
     ensemble = background.ensemble(names, helpers, arguments.memory * 2**20, threads)
     masks = method.masks(arguments)
     method.require_known("--mask", set(filter(None, masks)) - set(derived), background)
-    network = prepare(
-        Fields.of(ensemble, background.member_dim),
-        *(obs, filters, method.geometry(arguments), None, arguments.outlier_threshold),
-        mask={name: each for name, each in masks.items() if name in (None, *names, *derived)},
-        grid=grids,
-        derived=derived,
-        log_pressure=arguments.log_pressure,
-        convert_units=arguments.convert_units,
+    where: dict[str, Any] = {
+        "mask": {name: each for name, each in masks.items() if name in (None, *names, *derived)},
+        **{"grid": grids, "derived": derived, "log_pressure": arguments.log_pressure},
+    }
+    geometry, member_dim = method.geometry(arguments), background.member_dim
+    obs, fewer = thinned(
+        arguments, ensemble, obs, geometry=geometry, member_dim=member_dim, **where
     )
-    return network, notes
+    network = prepare(
+        *(Fields.of(ensemble, member_dim), obs, filters, geometry, None),
+        arguments.outlier_threshold,
+        convert_units=arguments.convert_units,
+        **where,
+    )
+    return network, notes | fewer
 
 
 def _dry_run(network: Network, notes: dict[str, int], threads: int) -> list[str]:

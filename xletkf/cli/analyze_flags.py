@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from xletkf.cli.observation_flags import add_reading_flags
+from xletkf.cli.thinning_flags import add_thinning_flags
 
 _EPILOG = """A flag shown with [VAR=] holds for all variables, or for the one named, and may be
 repeated. Example: xletkf analyze mem*.nc stations.csv -o analysis/ --value temperature
@@ -47,7 +48,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("-q", "--quiet", action="store_true", help="print no summary")
     _filter_flags(parser.add_argument_group("filter").add_argument)
     _grid_flags(parser.add_argument_group("grid (by default, CF latitude and longitude, or site)"))
-    _observation_flags(parser.add_argument_group("observations").add_argument)
+    observations = parser.add_argument_group("observations")
+    _observation_flags(observations.add_argument)
+    add_thinning_flags(observations)
     _file_flags(parser.add_argument_group("model files").add_argument)
 
 

@@ -50,7 +50,9 @@ def _shared_length(lists: list[list[str]]) -> int:
     return [*alike, False].index(False)
 
 
-def protect_inputs(outputs: Sequence[Path], inputs: Sequence[Path], grids: Sequence[Path]) -> None:
+def protect_inputs(
+    outputs: Sequence[Path], inputs: Sequence[Path], grids: Sequence[Path] = ()
+) -> None:
     """Refuse outputs that are an input or one another, under any name, or cannot be written."""
     seen: dict[object, Path] = {}
     for path in inputs:
