@@ -190,6 +190,21 @@ def test_what_cannot_be_told_draws_a_warning(source, doubt, load, monkeypatch):
         lazy(load(source, "3.0").trial)
 
 
+def test_what_is_set_on_first_use_does_not_lock_a_store(load):
+    source = """
+        table = None
+        def trial(a):
+            global table
+            table = table or {"k": VALUE}
+            return {"y": a * table["k"]}
+    """
+    tried = load(source).trial
+    tried(1.0)
+    swept(tried)
+    with pytest.warns(xl.XletkfWarning, match="table has changed"):
+        assert swept(load(source).trial) == [1, 2]
+
+
 def test_another_version_of_a_library_draws_a_warning(load, monkeypatch):
     trial = load("def trial(a): return {'y': np.sin(a)}").trial
     lazy(trial)

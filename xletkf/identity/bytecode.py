@@ -66,6 +66,7 @@ class Uses:
         filled: The names whose contents it changes.
         whole: The names that it uses other than as `name.attribute`.
         attributes: Every attribute that it asks of anything.
+        assigned: The attributes and outer names that it assigns to.
         imports: The modules that it imports, with leading dots where they are relative.
         texts: Its constant strings.
     """
@@ -74,6 +75,7 @@ class Uses:
     filled: set[str] = field(default_factory=set)
     whole: set[str] = field(default_factory=set)
     attributes: set[str] = field(default_factory=set)
+    assigned: set[str] = field(default_factory=set)
     imports: set[str] = field(default_factory=set)
     texts: set[str] = field(default_factory=set)
 
@@ -87,6 +89,8 @@ def uses_of(code: CodeType) -> Uses:
                 _note_load(uses, step.argval, steps[at + 1 : at + 3])
             elif step.opname in (*_ATTRIBUTE_LOADS, "IMPORT_FROM"):
                 uses.attributes.add(step.argval)
+            elif step.opname in ("STORE_ATTR", "STORE_GLOBAL", "STORE_DEREF"):
+                uses.assigned.add(step.argval)
             elif step.opname == "IMPORT_NAME":
                 module, names = "." * steps[at - 2].argval + step.argval, steps[at - 1].argval
                 inside = module if module.endswith(".") else f"{module}."

@@ -71,6 +71,7 @@ class Survey:
     Attributes:
         parts: What lies at each path.
         filled: The paths of the containers and objects that the code is seen to write to.
+        assigned: The last steps of the paths that it assigns to once an object is built.
         versions: Those of the libraries that the code uses.
         texts: The strings and paths that were met, some of which may name files.
     """
@@ -78,6 +79,7 @@ class Survey:
     def __init__(self, roots: Inside, *, notes_frozen: bool = True) -> None:
         self.parts: dict[Path, Part] = {}
         self.filled: set[Path] = set()
+        self.assigned: set[str] = set()
         self.versions: dict[str, str] = {}
         self.texts: set[str] = set()
         self._notes_frozen = notes_frozen
@@ -228,6 +230,8 @@ class Survey:
             given = {name: found[name] for name in code.co_freevars if name in found}
             return Part(f"{package}.{code.co_name}"), _dotted(given)
         self.texts |= uses.texts
+        if code.co_name not in ("__init__", "__post_init__"):
+            self.assigned |= {f".{name}" for name in uses.assigned}
         self.filled |= {(*path, f".{name}") for name in uses.filled}
         for name, each in found.items():
             if inspect.ismodule(each) and name not in uses.whole:

@@ -20,6 +20,7 @@ VERSION = 1
 """Raised whenever a survey of the same values gives other parts."""
 _PYTHON = sys.implementation.cache_tag  # Bytecode can be compared only within one of these.
 _MOST_SHOWN = 5
+_NONE = Part("None", "plain")
 
 _swept: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
@@ -112,11 +113,14 @@ class Identity:
             is_filled = _is_within(path, now.filled)
             # A run sets a number anew, but may leave most of an array as it found it.
             is_partly_kept = not is_entry and kinds == {"digest"}
+            # What is set on first use may have been set before one survey and not the other.
+            is_unset = is_entry or _NONE in (there, here)
+            is_lazy = is_unset and bool(path) and (path[-1] in now.assigned or path[-1][:2] == "._")
             if kinds == {"hint"}:
                 verdict.doubts.append(f"{_name(path)} may have changed")
             elif has_run and ((by_runs and not is_partly_kept) or (is_filled and is_entry)):
                 continue
-            elif by_runs or (is_filled and (has_run or is_entry)):
+            elif by_runs or is_lazy or (is_filled and (has_run or is_entry)):
                 verdict.doubts.append(f"{_name(path)} has changed, perhaps only through the runs")
             else:
                 verdict.differences.append(_difference(path, there, here))

@@ -29,8 +29,7 @@ def check_store(
     there, here = dict(store.description), dict(description)
     changes: list[str] = []
     if store.identity is None:
-        unknown = runs.subject.undescribed() + list(runs.undescribed_axes())
-        doubts = [f"it has no record of {name} to compare" for name in unknown]
+        doubts = [f"it has no record of {name} to compare" for name in runs.undescribed()]
     else:
         changes, doubts = store.identity.compare(survey, has_run=has_run)
         files = changed_inputs(store.identity.files, store.folder)

@@ -55,13 +55,19 @@ class Runs:
             "keep": list(self.keep),
         }
 
-    def undescribed_axes(self) -> dict[str, Any]:
-        """The swept values of which the description shows only the surface."""
-        return {f"the grid of {n}": each for n, each in self.grid.items() if not is_described(each)}
+    def undescribed(self) -> list[str]:
+        """The names of what the description shows only the surface of."""
+        axes = [name for name, values in self.grid.items() if not is_described(values)]
+        return self.subject.undescribed() + [f"the grid of {name}" for name in axes]
 
     def survey(self) -> Survey:
         """All that the runs are made of, as it is now in this process."""
-        survey = Survey(self.subject.roots() | self.undescribed_axes())
+        axes = {
+            f"the grid of {name}": values
+            for name, values in self.grid.items()
+            if not all(isinstance(each, int | float | str | None) for each in values)
+        }
+        survey = Survey(self.subject.roots() | axes)
         values = itertools.chain(*self.grid.values())
         survey.texts |= {os.fspath(each) for each in values if isinstance(each, str | PurePath)}
         return survey
