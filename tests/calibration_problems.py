@@ -95,28 +95,31 @@ def kalman(mean, covariance, operator, values, errors):
     return mean + gain @ (values - operator @ mean), covariance - gain @ operator @ covariance
 
 
-@numba.njit(nogil=True)
-def _flow(head, along_x, along_y, recharge, seconds):
-    """The Dupuit equation with upwind thickness, as in Landlab's GroundwaterDupuitPercolator."""
-    size, storage = len(head), 0.1 * 50.0**2
+_INLAND = np.pad(np.ones((22, 22)), 1).ravel()
+
+
+@numba.njit(fastmath=True)
+def _flow(head, east, north, recharge, seconds):
+    """The Dupuit equation with upwind thickness, as in Landlab's GroundwaterDupuitPercolator.
+
+    The 24 by 24 cells are in one row. `east` and `north` are the conductivities to the next cell.
+    """
+    storage, (eastward, northward) = 0.1 * 50.0**2, np.zeros((2, 576))
     while seconds > 0:
-        inflow, fastest = recharge * 50.0**2, 1e-30
-        for y in range(1, size - 1):
-            for x in range(size - 1):
-                for north, east, conductivity in ((0, 1, along_x[y, x]), (1, 0, along_y[y, x])):
-                    if north and (x == 0 or y == size - 2):
-                        continue
-                    here, there = head[y, x], head[y + north, x + east]
-                    transmissivity = conductivity * max(here, there)
-                    inflow[y, x] += transmissivity * (there - here)
-                    inflow[y + north, x + east] -= transmissivity * (there - here)
-                    fastest = max(fastest, transmissivity)
-        step = min(seconds, 0.2 * storage / fastest)
-        for y in range(1, size - 1):
-            for x in range(1, size - 1):
-                head[y, x] = max(head[y, x] + step * inflow[y, x] / storage, 0.0)
+        fastest = np.int64(0)  # positive floats are ordered as their bits, which vectorizes
+        for at in range(552):
+            along = east[at] * max(head[at], head[at + 1])
+            across = north[at] * max(head[at], head[at + 24])
+            eastward[at] = along * (head[at] - head[at + 1])
+            northward[at] = across * (head[at] - head[at + 24])
+            fastest = max(fastest, np.float64(max(along, across)).view(np.int64))
+        step = min(seconds, 0.2 * storage / np.int64(fastest).view(np.float64))
+        for at in range(528):
+            inflow = eastward[at + 23] - eastward[at + 24] + northward[at] - northward[at + 24]
+            rise = step / storage * (inflow + recharge[at + 24] * 50.0**2)
+            head[at + 24] = max(head[at + 24] + _INLAND[at + 24] * rise, 0.0)
         seconds -= step
-    head[0], head[-1] = head[1], head[-2]
+    head[:24], head[-24:] = head[24:48], head[-48:-24]
 
 
 class Aquifer:
@@ -126,7 +129,7 @@ class Aquifer:
     AXIS, DAYS = 50.0 * np.arange(24), 4.0 * np.arange(1, 16)
 
     def __init__(self, seed, std=1.0, surveys=15, members=30):
-        self.std, self.surveys, self.runs = std, surveys, 0
+        self.std, self.surveys = std, surveys
         grid = xr.DataArray(np.zeros((24, 24)), {"y": self.AXIS, "x": self.AXIS})
         field = {"mean": self.MEAN, "std": std, "length_scale": 150, "geometry": self.PLANE}
         self.prior = xl.smooth_ensemble(grid, members=members, seed=seed, **field).rename("lnk")
@@ -148,14 +151,15 @@ class Aquifer:
     def heads(self, lnk):
         # The explicit scheme would crawl through ground that is far outside the prior.
         lnk = lnk.clip(self.MEAN - 4 * self.std, self.MEAN + 4 * self.std)
-        along_x, along_y = np.exp((lnk[:, 1:] + lnk[:, :-1]) / 2), np.exp((lnk[1:] + lnk[:-1]) / 2)
+        east, north = np.zeros((2, 24, 24))  # the edges in the north and south are closed
+        east[1:-1, :-1] = np.exp((lnk[1:-1, 1:] + lnk[1:-1, :-1]) / 2)
+        north[1:-2, 1:-1] = np.exp((lnk[2:-1, 1:-1] + lnk[1:-2, 1:-1]) / 2)
         head = np.tile(22 - 4 * self.AXIS / self.AXIS[-1], (24, 1))
         for day in self.DAYS:
-            _flow(head, along_x, along_y, self.recharge(day - 4), 4 * 86400.0)
+            _flow(*map(np.ravel, (head, east, north, self.recharge(day - 4))), 4 * 86400.0)
             yield (self.hats[0] @ head * self.hats[1]).sum(axis=1)
 
     def forward(self, lnk):
-        self.runs += len(lnk)
         return np.array(
             [np.ravel(list(self.heads(each))[-self.surveys :]) for each in np.asarray(lnk)]
         )

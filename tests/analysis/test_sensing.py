@@ -256,3 +256,22 @@ def test_bad_input_names_its_cause(change, cause):
     good = {"geometry": PLANE, "footprint": footprints()}
     with pytest.raises(ValueError, match=cause):
         xl.analyze(members(), table(), xl.LETKF(xl.Window(2)), **good | change)
+
+
+@pytest.mark.parametrize("localization", [xl.GaspariCohn(2), xl.ByCorrelation()])
+def test_a_run_is_a_series_of_such_analyses(localization):
+    times = np.tile([2.0, 1.0], 7)  # not in order
+    rays, obs, ensemble = footprints(), table(time=times), members()
+    covariance = 0.1 * np.eye(14) + np.equal.outer(times, times) * np.outer(
+        *[np.arange(14) / 14] * 2
+    )
+    settings = {"method": xl.LETKF(localization), "geometry": PLANE}
+    errors = xl.CorrelatedErrors(covariance)
+    run = xl.assimilate(lambda e, *_: e, ensemble, obs, footprint=rays, errors=errors, **settings)
+    for now in (times == 1, times == 2):
+        given = {"footprint": rays[now], "errors": xl.CorrelatedErrors(covariance[now][:, now])}
+        ensemble = xl.analyze(ensemble, obs.isel(obs=now), **given, **settings)
+    np.testing.assert_allclose(run.v_final, ensemble, atol=1e-10)
+    across = xl.CorrelatedErrors(time_scale=1, correlation=0.5)
+    with pytest.warns(xl.XletkfWarning, match="different analyses"):
+        xl.assimilate(lambda e, *_: e, ensemble, obs, footprint=rays, errors=across, **settings)

@@ -23,12 +23,12 @@ from xletkf.localization import GaspariCohn, Localization
 
 _POINTS, _POOL, _FOLDS, _FEWEST_MEMBERS = 96, 4096, 5, 5
 _HALVINGS, _LEAST_REACHED = 10, 0.2
-_LEAST_RIDGE = 1e-11  # beside the data's power, so that very precise ones leave some digits
+_LEAST_RIDGE = 1e-9  # beside the data's power, so that very precise ones leave some digits
 _THRESHOLDS = (0.0, 1.0, 2.0, 3.0)  # in the size of a correlation that is due to chance
 # Less localization is preferred unless more lowers the squared error by this share.
 _MARGIN = 0.002
-_MOST_RELAXATION = 0.5
-_LAST_WIDER = 1.0
+# Relaxing further widens the intervals little, and the next update cannot fit the members again.
+_MOST_RELAXATION = 0.3
 
 
 @dataclass(frozen=True)
@@ -52,29 +52,35 @@ def leave_one_out(
 ) -> Score:
     """For `anomalies[point, member]`, scaled `predicted[obs, member]` and `weights[point, obs]`.
 
-    The update at a point is a ridge regression over the members. With M = (I + Z'WZ)^-1 less the
-    part of the mean, and e = M x, leaving member i out gives the error r = e[i] / M[i, i] and the
-    coefficients c = e - M[:, i] r, through which the observations' errors add c'Z'W^2 Z c.
+    The update at a point is a ridge regression of its anomalies x on the weighted predictions Z,
+    with the gain K = (I + ZZ')^-1 Z and the residuals e = x - Z'Kx. Leaving out member i, whose
+    leverage is h, gives the error r = e[i] / (1 - h), and changes Kx by r times column i of K.
+    The observations' errors pass through what is left of it.
     """
-    members = anomalies.shape[1]
-    grams = np.empty((2, len(weights), members, members))
-    for point, row in enumerate(weights):
-        near = np.flatnonzero(row)
-        rooted = predicted[near] * np.sqrt(row[near, None])
-        grams[0, point] = rooted.T @ rooted
-        rooted *= np.sqrt(row[near, None])
-        grams[1, point] = rooted.T @ rooted
-    # Adding the mean's direction, and more so than the data do, leaves nothing to subtract.
-    power = 1 + np.trace(grams[0], axis1=1, axis2=2)[:, None, None]
-    ridge = np.maximum(1, _LEAST_RIDGE * power) * np.eye(members)
-    centred = np.linalg.inv(grams[0] + ridge + power / members)
-    centred -= centred.mean(axis=1, keepdims=True)
-    shrunk = np.einsum("pij,pj->pi", centred, anomalies)
-    missed = (shrunk / np.einsum("pii->pi", centred))[:, held]
-    coefficients = shrunk[:, :, None] - centred[:, :, held] * missed[:, None, :]
-    noise = (coefficients * (grams[1] @ coefficients)).sum(axis=1) / (members - 1)
-    error = (missed**2).mean(axis=1) + noise.mean(axis=1)
-    return Score(np.abs(error), np.abs((shrunk * anomalies).sum(axis=1)) / (members - 1))
+    members, score = anomalies.shape[1], Score(*np.zeros((2, len(anomalies))))
+    shared = (weights == weights[0]).all()
+    for point, (x, row) in enumerate(zip(anomalies, weights, strict=True)):
+        if point == 0 or not shared:
+            near = np.flatnonzero(row)
+            weighted = predicted[near] * np.sqrt(row[near, None])
+            gain = _gain(weighted)
+            kept = 1 - 1 / members - np.einsum("oi,oi->i", weighted, gain)
+            passed = np.einsum("oi,oi,o->i", gain, gain, row[near])
+        slopes = gain @ x
+        residuals = x - slopes @ weighted
+        missed, heard = residuals / kept, row[near] * slopes
+        noise = heard @ slopes - 2 * missed * (heard @ gain) + missed**2 * passed
+        score.error[point] = (missed**2 + np.abs(noise) / (members - 1))[held].sum() / members
+        score.claimed[point] = np.abs((residuals * x)[held].sum()) / (members - 1)
+    return score
+
+
+def _gain(weighted: np.ndarray) -> np.ndarray:
+    """(I + ZZ')^-1 Z, by way of the smaller matrix."""
+    is_tall = weighted.shape[0] > weighted.shape[1]
+    gram = weighted.T @ weighted if is_tall else weighted @ weighted.T
+    gram.flat[:: len(gram) + 1] += max(1.0, _LEAST_RIDGE * np.trace(gram))
+    return weighted @ np.linalg.inv(gram) if is_tall else np.linalg.solve(gram, weighted)
 
 
 class Trial:
@@ -123,26 +129,18 @@ class Trial:
         weights[:, near] = found.transpose(0, 2, 1).reshape(len(found) * WIDTH, -1)[self.lanes]
         return weights
 
-    def score(self, weights: np.ndarray) -> Score:
-        if (weights == weights[0]).all() and len(weights) > 1:
-            return leave_one_out(self.anomalies, self.predicted, weights[:1])
-        return leave_one_out(self.anomalies, self.predicted, weights)
+    def score(self, weights: np.ndarray, held: slice = slice(None)) -> Score:
+        return leave_one_out(self.anomalies, self.predicted, weights, held)
 
     def score_by_correlation(self, weights: np.ndarray, threshold: float) -> Score:
         """The weights depend on the members, so those that play the truth have no say in them."""
-        scores, weights = [], weights.copy()
+        scores, weights, unplaced = [], weights.copy(), self.predicted[self.unplaced]
         for fold in range(_FOLDS):
             others = np.arange(self.members) % _FOLDS != fold
-            points, predicted = (
-                self.anomalies[None, :, others],
-                self.predicted[self.unplaced][:, others],
-            )
-            found = correlation_weights(standardized(points), standardized(predicted), threshold)
-            weights[:, self.unplaced] = found[0].T
-            scores.append(
-                leave_one_out(self.anomalies, self.predicted, weights, slice(fold, None, _FOLDS))
-            )
-        return Score(*np.mean([(each.error, each.claimed) for each in scores], axis=0))
+            both = standardized(self.anomalies[None, :, others]), standardized(unplaced[:, others])
+            weights[:, self.unplaced] = correlation_weights(*both, threshold)[0].T
+            scores.append(self.score(weights, slice(fold, None, _FOLDS)))
+        return Score(*np.sum([(each.error, each.claimed) for each in scores], axis=0))
 
     def best(self, scores: Mapping[Any, Score]) -> Any:
         """The first that is as good as any."""
@@ -158,11 +156,7 @@ class Trial:
 
         for width in [*(_rounded(self.extent / 2**n) for n in range(_HALVINGS, -1, -1)), math.inf]:
             weights = self.by_distance(width)
-            if (
-                width < math.inf
-                and np.mean(weights.any(axis=1)) < _LEAST_REACHED
-                and width < self.extent / 8
-            ):
+            if weights.any(axis=1).mean() < _LEAST_REACHED and width < self.extent / 8:
                 continue
             tried[width] = self.score(weights)
             crowded = np.count_nonzero(weights) > self.members * len(weights)
@@ -186,7 +180,6 @@ def choose(
     free: np.ndarray,
     share: float,
     random: np.random.Generator,
-    is_last: bool,
 ) -> Choice:
     """For an update of `values[member, column]` with this share of the observations' weight."""
     if not free.any() or len(values) < _FEWEST_MEMBERS:
@@ -195,7 +188,6 @@ def choose(
     scores: dict[Localization | None, Score] = {}  # from the least localization to the most
     if trial.is_placed:
         width, score = trial.best_half_width()
-        width = _rounded(width * _LAST_WIDER) if is_last else width
     if not len(trial.unplaced):
         scores[GaspariCohn(width) if width < math.inf else None] = score
     else:

@@ -103,7 +103,7 @@ class Problem:
         filters = {}
         for name, each in values.items():
             free = self.parameters.free[name]
-            choice = choose(self.network, compared.reach, name, each, free, share, random, is_last)
+            choice = choose(self.network, compared.reach, name, each, free, share, random)
             # After the last update nothing refits a relaxed ensemble. Modes have no sampling error.
             relaxes = choice.localization and choice.relaxation and not (is_last or self.has_modes)
             inflation = RelaxToPriorSpread(choice.relaxation) if relaxes else 1.0

@@ -16,7 +16,7 @@ from xletkf.analysis.pieces import Comparison
 from xletkf.calibration.parameters import Values
 
 # An update sees errors so inflated that the squared misfit is at most this. It may then be linear.
-_SQUARED_MISFIT_SEEN = 10.0
+_SQUARED_MISFIT_SEEN = 4.0
 # However large the misfit stays, the shares need to grow by no more than this factor.
 _GROWTH = 4.0
 # Relaxation and localization move the misfit by a little.
