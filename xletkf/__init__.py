@@ -13,11 +13,13 @@ from xletkf.archive import load, save
 from xletkf.calibration import calibrate
 from xletkf.cycling import assimilate
 from xletkf.errors import BlowUpError, DivergenceWarning, XletkfWarning
+from xletkf.estimation import EstimationWarning, estimate, learnt_method
 from xletkf.filters import LETKF
 from xletkf.geometry import Cartesian, Ring, Sphere
 from xletkf.inflation import (
     AdaptiveInflation,
     AdditiveNoise,
+    Drift,
     RelaxToPriorPerturbations,
     RelaxToPriorSpread,
     SpreadFloor,
@@ -48,6 +50,8 @@ __all__ = [
     "Command",
     "CorrelatedErrors",
     "DivergenceWarning",
+    "Drift",
+    "EstimationWarning",
     "GaspariCohn",
     "Lorenz96",
     "PerMember",
@@ -65,9 +69,11 @@ __all__ = [
     "assimilate",
     "calibrate",
     "diagnostics",
+    "estimate",
     "experiments",
     "explore",
     "independent_ensemble",
+    "learnt_method",
     "load",
     "local_observations",
     "observations",
