@@ -1,9 +1,11 @@
 import contextlib
 import errno
+import gc
 import os
 import pickle
 import resource
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import netCDF4
@@ -50,6 +52,28 @@ def test_each_refusal_names_the_file(tmp_path):
             netcdf.open_file(tmp_path / f"{name}.nc"),
         ):
             pass
+
+
+@pytest.mark.parametrize(
+    "opener", [netcdf.open_dataset, lambda path: netcdf.open_file(path).__enter__()]
+)
+def test_a_half_read_file_is_never_freed(opener, tmp_path, monkeypatch):
+    made = []
+
+    class HalfRead:
+        def __init__(self, *_):
+            made.append(weakref.ref(self))
+            raise AttributeError("NetCDF: Can't open HDF5 attribute")
+
+        def isopen(self):
+            return True
+
+    xr.Dataset().to_netcdf(tmp_path / "a.nc")
+    monkeypatch.setattr(netCDF4, "Dataset", HalfRead)
+    with pytest.raises(ValueError, match=r"a\.nc.*damaged"):
+        opener(tmp_path / "a.nc")
+    gc.collect()
+    assert made[0]() is not None
 
 
 def test_groups_and_what_stops_plain_xarray(tmp_path):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import errno
 import os
 from collections.abc import Iterator
@@ -70,7 +71,7 @@ def _reading(path: object) -> Iterator[None]:
     try:
         with LOCK:
             yield
-    except (OSError, RuntimeError) as error:
+    except (OSError, RuntimeError, AttributeError) as error:
         reason = getattr(error, "strerror", None) or str(error)
         if not reason.startswith("NetCDF:") and getattr(error, "errno", None) != errno.EINVAL:
             raise
@@ -89,19 +90,31 @@ def open_file(
     The lock is free in between. The functions of this package take it themselves; hold it around
     any other use of the file, even to ask for a shape or an attribute.
     """
-    import netCDF4
-
     source = _whole_file(path)
     with _reading(path) if mode == "r" else writing(path):
-        file = netCDF4.Dataset(source, mode)
+        file = _opened(source, mode)
     with closing(file, path):
         yield file
+
+
+def _opened(source: str, mode: Any) -> netCDF4.Dataset:
+    import netCDF4
+
+    file = netCDF4.Dataset.__new__(netCDF4.Dataset)
+    try:
+        file.__init__(source, mode)  # type: ignore[misc]
+    except Exception:
+        if file.isopen():  # The library crashes on closing a half-read file, so it is never freed.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(file))
+        raise
+    return file
 
 
 def open_dataset(path: str | os.PathLike[str], **options: Any) -> xr.Dataset:
     """`xarray.open_dataset` under the lock, for lazy data that can be sent to other processes."""
     source = _whole_file(path)
     with _reading(path):
+        _opened(source, "r").close()  # xarray would free a half-read file.
         opened = xr.open_dataset(source, engine="netcdf4", lock=LOCK, **options)
     dataset = opened.copy()
     dataset.set_close(_Closer(opened))
