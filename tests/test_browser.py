@@ -38,6 +38,17 @@ def test_moving_a_slider_draws_the_run_with_that_setting(browser):
         wait_for_line(page, final_forcing(xl.experiments.two_scale()))
 
 
+def test_the_plots_fill_the_window_and_stay_in_it(browser):
+    with serving() as url, visiting(browser, url) as page:
+        page.set_viewport_size({"width": 1400, "height": 900})
+        page.wait_for_function("""() => {
+            const boxes = [...Bokeh.index.all_views()].filter(view => view.model.type == 'Figure')
+                .map(view => view.el.getBoundingClientRect())
+            const [right, bottom] = ['right', 'bottom'].map(k => Math.max(...boxes.map(b => b[k])))
+            return boxes.length == 4 && right > 1340 && right <= 1400 && bottom <= 900
+        }""")
+
+
 def test_a_saved_run_is_browsed_and_its_text_stays_text(browser, tmp_path):
     run = xl.experiments.spatial(cycles=50).run()
     run.attrs |= {"title": MARKUP, "comment": MARKUP}

@@ -84,6 +84,16 @@ def test_a_run_with_levels_and_maps_is_browsed_by_level():
     np.testing.assert_array_equal(drawn, run.t_mean[1, 1])
 
 
+def test_each_variable_of_a_mesh_has_its_own_levels():
+    places = {"lon": ("cell", [0, 3, 1, 2]), "lat": ("cell", [0, 1, 3, 2])}
+    run = made_up_run(cell=range(4), depth=[5, 50]).assign_coords(places)
+    page = xl.explore(run.assign(ice_mean=run.t_mean[..., 0], ice_spread=run.t_spread[..., 0]))
+    move(page, "depth", 1)
+    np.testing.assert_array_equal(list(shown(page)[0])[1]["t"], run.t_mean[-1, :, 1])
+    move(page, "variable", "ice")
+    assert not widgets(page)["depth"].visible
+
+
 def made_up_sweep():
     coords = {
         "radius": [1, 5],

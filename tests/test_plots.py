@@ -227,3 +227,29 @@ def test_axes_with_the_same_label_stay_apart(backend):
     np.testing.assert_array_equal(line.values()[0].array(), [[10, 4], [20, 5], [30, 6]])
     for plot in (image, line, plots.contours(data)):
         assert hv.render(plot, backend=backend) is not None
+
+
+@pytest.mark.parametrize(
+    ("coords", "ratio"),
+    [
+        ({"y": np.arange(10.0), "x": np.arange(30.0)}, 3),
+        ({"lat": np.arange(55.5, 65), "lon": np.arange(30.0)}, 1.5),
+        ({"depth": np.arange(10.0), "x": 1000 * np.arange(30.0)}, 1.6),
+    ],
+)
+def test_a_map_is_to_scale_and_a_section_is_not(coords, ratio):
+    plot = plots.field(xr.DataArray(np.zeros((10, 30)), coords))
+    figure, box = hv.render(plot, backend="bokeh"), drawn(plot).axes[0].get_window_extent()
+    assert figure.frame_width / figure.frame_height == pytest.approx(ratio, rel=0.02)
+    assert box.width / box.height == pytest.approx(ratio, rel=0.02)
+
+
+def test_land_is_grey_and_observations_are_dots():
+    run = made_up_run(lat=[0, 1, 2], lon=[350, 351, 352])
+    run["t_mean"][:, 0, 0] = run["t_spread"][:, 0, 0] = 0
+    places = {"obs_longitude": ("obs", [-9, -8.5, -8]), "obs_latitude": ("obs", [1, 1.5, 2])}
+    run = run.assign(used=("obs", [True, True, False])).assign_coords(places)
+    _, mean, spread = plots.estimate(run, "t")
+    np.testing.assert_allclose(colour_at(drawn(mean), 350, 0), [0.85] * 3, atol=0.01)
+    assert spread.Points.I.array().tolist() == [[351, 1], [351.5, 1.5]]
+    np.testing.assert_allclose(colour_at(drawn(spread), 351.5, 1.5), [1, 1, 1], atol=0.1)

@@ -47,13 +47,13 @@ class LiveView:
         self._runs = hv.streams.Pipe(data=self._run())
         if self._runs.data is None:
             raise ValueError("This experiment blows up in its first cycles; try a smaller dt.")
-        self.plots = pn.FlexBox(*map(self._pane, _DRAWINGS), sizing_mode="stretch_width")
+        self.plots = page.grid(*map(self._pane, _DRAWINGS))
         for slider in self.sliders.values():
             slider.param.watch(self._update, "value_throttled")
 
     def _pane(self, draw: Callable[[xr.Dataset], Any]) -> pn.pane.HoloViews:
         def redraw(data: xr.Dataset) -> Any:
-            return draw(data).map(_rescaling, hv.Element)
+            return page.stretched(draw(data).map(_rescaling, hv.Element))
 
         return page.plot_pane(hv.DynamicMap(redraw, streams=[self._runs]))
 

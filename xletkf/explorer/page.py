@@ -6,11 +6,15 @@ import html
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import holoviews as hv
+import numpy as np
 import panel as pn
 
 from xletkf.plots.style import plain
 
 SIDEBAR = 220
+_PLOT_HEIGHT = 370
+_WHOLE_ROW, _PART_OF_ROW = {"flex": "1 0 95%"}, {"flex": "1 1 480px", "min-width": "0"}
 _LONGEST_TEXT = 600
 _STYLE = """
 h1 { font-size: 20px; margin: 4px 0 0; overflow-wrap: anywhere }
@@ -56,19 +60,51 @@ def choice(label: object, options: Iterable[Any], start: int = 0) -> pn.widgets.
     )
 
 
+def label_text(label: Any) -> str:
+    """A number or a date without the digits that say nothing."""
+    if isinstance(label, np.datetime64):
+        return str(np.datetime_as_string(label, "auto")).replace("T", " ")
+    return f"{label:g}" if isinstance(label, float | np.floating) else str(label)
+
+
 def position(label: object, labels: Iterable[Any], start: int = 0) -> pn.widgets.Select:
     """A drop-down list of a dimension's labels, whose value is the position along it."""
     options: dict[str, int] = {}
     for index, each in enumerate(labels):
-        text = f"{each:g}" if isinstance(each, float) else str(each)
+        text = label_text(each)
         options[f"{text} ({index})" if text in options else text] = index
     name = plain(label).replace("_", " ")
     return pn.widgets.Select(label=name, options=options, value=start % len(options), width=SIDEBAR)
 
 
 def plot_pane(plot: Any) -> pn.pane.HoloViews:
-    """A plot whose axes are its own."""
-    return pn.pane.HoloViews(plot, backend="bokeh", linked_axes=False)
+    """A plot whose axes are its own. A row of maps keeps its size, and any other fills its cell."""
+    if isinstance(plot, hv.Layout):
+        return pn.pane.HoloViews(plot, backend="bokeh", linked_axes=False, styles=_WHOLE_ROW)
+    return pn.pane.HoloViews(
+        plot if isinstance(plot, hv.DynamicMap) else stretched(plot),
+        backend="bokeh",
+        linked_axes=False,
+        sizing_mode="stretch_width",
+        height=_PLOT_HEIGHT,
+        styles=_PART_OF_ROW,
+    )
+
+
+def stretched(plot: Any) -> Any:
+    """The plot without a frame of fixed size."""
+    free = {"frame_width": None, "frame_height": None, "responsive": True, "height": _PLOT_HEIGHT}
+
+    def freed(each: Any) -> Any:
+        return each.opts(backend="bokeh", clone=True, **free)
+
+    layers = plot.map(freed, hv.Element)
+    return freed(layers) if isinstance(plot, hv.Overlay) else layers
+
+
+def grid(*panes: Any) -> pn.FlexBox:
+    """As many plots in a row as fit the window."""
+    return pn.FlexBox(*panes, sizing_mode="stretch_width")
 
 
 def attempt(draw: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xletkf import plots
 from xletkf.explorer import page
+from xletkf.plots.maps import drawn_dims, horizontal_names
 from xletkf.reducing import run_variables, spatial_dims
 
 _NOTHING = "(nothing)"
@@ -33,7 +34,7 @@ def browser(data: xr.Dataset) -> pn.Column:
 
 def _following(widgets: list[Any], draw: Callable[[], list[Any]]) -> pn.FlexBox:
     """A box that is filled anew when a widget changes."""
-    box = pn.FlexBox(*draw(), sizing_mode="stretch_width")
+    box = page.grid(*draw())
     for widget in widgets:
         widget.param.watch(lambda _: box.param.update(objects=draw()), "value")
     return box
@@ -43,64 +44,70 @@ def _menus(data: xr.Dataset, dims: list[Hashable], start: int = 0) -> dict[Hasha
     return {dim: page.position(dim, data[dim].values, start) for dim in dims}
 
 
+class _Selection:
+    """Menus for a variable, and for one label of each of its dimensions that is not drawn."""
+
+    def __init__(self, run: xr.Dataset) -> None:
+        self.run, self.variable = run, page.choice("variable", run_variables(run))
+        self._levels = {name: _levels(run[f"{name}_mean"]) for name in run_variables(run)}
+        self._menus = _menus(
+            run, list({dim: None for dims in self._levels.values() for dim in dims})
+        )
+        self.widgets = [self.variable, *self._menus.values()]
+
+    def chosen(self) -> tuple[xr.Dataset, str]:
+        """The run at the chosen levels, and the variable."""
+        levels = self._levels[self.variable.value]
+        for dim, menu in self._menus.items():
+            menu.visible = dim in levels and len(menu.options) > 1
+        return self.run.isel({dim: self._menus[dim].value for dim in levels}), self.variable.value
+
+
+def _levels(mean: xr.DataArray) -> list[Hashable]:
+    return [dim for dim in mean.dims if dim != "time" and dim not in drawn_dims(mean)]
+
+
 def _run_browser(run: xr.Dataset) -> tuple[list[Any], pn.FlexBox]:
-    variable = page.choice("variable", run_variables(run))
-    cycles = run.sizes["time"]
+    selection, cycles = _Selection(run), run.sizes["time"]
     cycle: Any = pn.widgets.IntSlider(
         label="cycle", start=1, end=max(cycles, 2), value=cycles, width=page.SIDEBAR
     )
     cycle.visible = cycles > 1
-    menus = _menus(run, _undrawn_dims(run))
-
-    def chosen() -> xr.Dataset:
-        return run.isel({dim: menu.value for dim, menu in menus.items()})
 
     def estimate() -> Any:
-        return _estimate(chosen(), variable.value, cycle.value - 1)
+        return _estimate(*selection.chosen(), cycle.value - 1)
 
     def move_in_time(_: Any) -> None:
         box[0] = estimate()
 
-    box = _following(
-        [variable, *menus.values()], lambda: [estimate(), *_histories(chosen(), variable.value)]
-    )
+    box = _following(selection.widgets, lambda: [estimate(), *_histories(*selection.chosen())])
     cycle.param.watch(move_in_time, "value_throttled")
-    return [variable, cycle, *menus.values()], box
+    return [selection.variable, cycle, *selection.widgets[1:]], box
 
 
 def _fit_browser(fit: xr.Dataset) -> tuple[list[Any], pn.FlexBox]:
-    variable, menus = page.choice("variable", run_variables(fit)), _menus(fit, _undrawn_dims(fit))
+    selection = _Selection(fit)
 
     def draw() -> list[Any]:
-        chosen = fit.isel({dim: menu.value for dim, menu in menus.items()})
         return [
-            page.attempt(plots.estimate, chosen, variable.value, title=variable.value),
+            page.attempt(plots.estimate, *selection.chosen(), title=selection.variable.value),
             page.attempt(plots.misfit, fit, title="Misfit"),
         ]
 
-    controls = [variable, *menus.values()]
-    return controls, _following(controls, draw)
-
-
-def _undrawn_dims(run: xr.Dataset) -> list[Hashable]:
-    """Those to choose one label of: all but time and the last two of space."""
-    means = [run[f"{name}_mean"] for name in run_variables(run)]
-    drawn = {"time", *(dim for mean in means for dim in spatial_dims(mean)[-2:])}
-    return list({dim: None for mean in means for dim in mean.dims if dim not in drawn})
+    return selection.widgets, _following(selection.widgets, draw)
 
 
 def _estimate(run: xr.Dataset, variable: str, cycle: int) -> Any:
     heading = variable
     if spatial_dims(run[f"{variable}_mean"]):
         run = run.isel(time=cycle)
-        time = run["time"].values
-        heading = f"{variable} at time {f'{time:g}' if time.dtype.kind == 'f' else time}"
+        heading = f"{variable} at time {page.label_text(run['time'].values[()])}"
     return page.attempt(plots.estimate, run, variable, title=heading)
 
 
 def _histories(run: xr.Dataset, variable: str) -> list[Any]:
     mean, panes = run[f"{variable}_mean"], []
-    if len(spatial_dims(mean)) == 1:
+    if len(spatial_dims(mean)) == 1 and horizontal_names(mean) is None:
         panes.append(page.attempt(plots.space_time, mean, title=f"{variable}: analysis mean"))
     panes.append(page.attempt(plots.errors, run, variable, title=f"{variable}: error and spread"))
     if "innovation_ratio" in run:

@@ -9,10 +9,10 @@ import holoviews as hv
 import numpy as np
 import xarray as xr
 
-from xletkf.plots import axes, style
+from xletkf.geometry.levels import kind_of_level
+from xletkf.labels import require_same_labels
+from xletkf.plots import axes, maps, style
 from xletkf.reducing import is_time
-
-_ACROSS = ("x", "lon", "long", "longitude")
 
 
 def field(
@@ -23,8 +23,13 @@ def field(
     limits: tuple[float, float] | None = None,
     diverging: bool = False,
     title: str = "",
-) -> hv.Element:
+    mask: xr.DataArray | None = None,
+    observations: xr.Dataset | None = None,
+    size: tuple[int, int] | None = None,
+) -> hv.Element | hv.Overlay:
     """A map of a field on an even, uneven or curvilinear grid, or at scattered points.
+
+    Axes in the same units, or longitude and latitude, are drawn to scale. NaN is grey.
 
     Args:
         data: Two dimensions, or one with the coordinates `x` and `y` along it.
@@ -33,21 +38,39 @@ def field(
         limits: The ends of the colour bar. By default those of the data.
         diverging: Centre the colours on zero, as for an error.
         title: Drawn above the plot.
+        mask: False on land, which is then grey and has no part in the colour bar.
+        observations: Their positions are drawn as dots.
+        size: The greatest width and height of the frame, in pixels.
 
     Examples:
         >>> field(xr.DataArray([[1, 2, 3], [4, 5, 6]], {"y": [0, 1], "x": [0, 1, 5]}))
         :QuadMesh   [x,y]   (value)
     """
-    scattered = x is not None and y is not None and getattr(data, "ndim", 0) == 1
-    data = axes.with_dims(data, 1 if scattered else 2)
+    if mask is not None:
+        require_same_labels(data, mask, "the field and its mask")
+        data = data.where(mask > 0)
+    data = axes.with_dims(data, 1, 2)
+    across, up = (x, y) if x or y else maps.map_axes(data) or (None, None)
+    if data.ndim == 2 or not (across and up):
+        data = axes.with_dims(data, 2)
+        across, up = _axis_names(data, across, up)
     low, high = limits or axes.finite_range(data)
     if diverging and limits is None:
         low, high = -max(-low, high), max(-low, high)
     data = data.copy(data=np.nan_to_num(data.values, nan=np.nan, neginf=low, posinf=high))
-    element = _points(data, x, y) if scattered else _mesh(data, *_axis_names(data, x, y))
+    element = (_points if data.ndim == 1 else _mesh)(data, across, up)
     cmap = f"{style.DIVERGING}_r" if diverging else style.SEQUENTIAL
     element = style.coloured(element, cmap, (low, high), clipping_colors={"NaN": style.MISSING})
-    return style.styled(style.framed(element, title), {"tools": ["hover"]}, {})
+    ratio = maps.aspect(data, across, up)
+    frame = maps.frame(ratio, *size or (style.WIDTH, style.MAP_HEIGHT if ratio else style.HEIGHT))
+    downward = kind_of_level(up, data[up].variable) in ("depth", "pressure")
+    element = style.framed(element, title, *frame, invert_yaxis=downward)
+    element = style.styled(element, {"tools": ["hover"]}, {})
+    points = () if observations is None else maps.observed_points(observations, data, across, up)
+    if not len(points):
+        return element
+    dots = style.framed(style.markers(hv.Points(points, element.kdims)), title, *frame)
+    return hv.Overlay([element, style.styled(dots, {}, {}, apply_ranges=False)])
 
 
 def space_time(
@@ -72,7 +95,7 @@ def space_time(
 
 def _axis_names(data: xr.DataArray, x: Any, y: Any) -> tuple[Hashable, Hashable]:
     if x is None and y is None:
-        x = next((dim for dim in data.dims if str(dim).lower() in _ACROSS), data.dims[1])
+        x = next((dim for dim in data.dims if str(dim).lower() in maps.ACROSS), data.dims[1])
     return x or axes.other_dim(data, y), y or axes.other_dim(data, x)
 
 

@@ -13,6 +13,11 @@ _BOKEH_LOG_TICKS = """
 const [low, high] = [cb_data.start, cb_data.end].map(Math.log10).sort((a, b) => a - b)
 const span = high - low
 if (!isFinite(span)) return []
+if (span > 0 && span < 0.4) {
+    const wanted = (10 ** high - 10 ** low) / 5, unit = 10 ** Math.floor(Math.log10(wanted))
+    const step = unit * [1, 2, 5, 10].find((each) => each * unit >= wanted)
+    return [0, 1, 2, 3, 4, 5].map((n) => (Math.ceil(10 ** low / step) + n) * step)
+}
 const steps = span > 3 ? [1] : span > 0.8 ? [1, 2, 5] : [1, 1.5, 2, 3, 4, 5, 6, 8]
 const ticks = []
 for (let power = Math.floor(low); power <= high; power += Math.ceil((span + 0.01) / 7))

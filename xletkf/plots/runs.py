@@ -8,10 +8,13 @@ import holoviews as hv
 import numpy as np
 import xarray as xr
 
-from xletkf.plots import axes, style
+from xletkf.analysis.census import looks_like_land
+from xletkf.plots import axes, maps, style
 from xletkf.plots.fields import field
 from xletkf.plots.lines import curve
 from xletkf.reducing import run_parts, spatial_dims
+
+_ROW_WIDTH, _MARGINS = 1090, 135  # pixels; a map's margins hold its axis and its colour bar
 
 
 def _named(parts: xr.Dataset, name: str) -> xr.DataArray:
@@ -26,6 +29,7 @@ def estimate(
     x: str | None = None,
     y: str | None = None,
     title: str = "",
+    observations: xr.Dataset | None = None,
 ) -> hv.Overlay | hv.Layout:
     """The analysis mean with two spreads on either side, against the truth if there is one.
 
@@ -40,6 +44,7 @@ def estimate(
         x: For maps, as in `field`.
         y: For maps, as in `field`.
         title: Drawn above the plot.
+        observations: Drawn as dots on the map of the spread. By default those that the run kept.
 
     Examples:
         >>> import xletkf as xl
@@ -58,9 +63,21 @@ def estimate(
     mean = axes.with_dims(parts["mean"], 1, 2)
     parts = parts.squeeze([dim for dim in parts.dims if dim not in mean.dims]).compute()
     like = _named(parts, variable)
-    if mean.ndim == 2 or (x and y):
-        return _maps(parts, like, x, y, title)
+    if mean.ndim == 2 or (x and y) or _is_mesh(mean):
+        return _maps(
+            parts, like, title, x=x, y=y, observations=run if observations is None else observations
+        )
     return _profile(parts, like, title)
+
+
+def _is_mesh(data: xr.DataArray) -> bool:
+    """Whether points in a row fill a plane. A transect does not."""
+    names = maps.map_axes(data)
+    return names is not None and not all(_is_monotonic(data[name].values) for name in names)
+
+
+def _is_monotonic(values: np.ndarray) -> bool:
+    return bool((np.diff(values) >= 0).all() or (np.diff(values) <= 0).all())
 
 
 def _profile(parts: xr.Dataset, like: xr.DataArray, title: str) -> hv.Overlay:
@@ -82,19 +99,28 @@ def _histogram(members: np.ndarray, like: xr.DataArray, title: str) -> hv.Overla
     return style.overlay([bars], title, padding=(0.05, (0, 0.08)))
 
 
-def _maps(
-    parts: xr.Dataset, like: xr.DataArray, x: str | None, y: str | None, title: str
-) -> hv.Layout:
-    def draw(part: str, heading: str, name: Any, **options: Any) -> Any:
-        data = parts[part].drop_attrs(deep=False).rename(name).assign_attrs(like.attrs)
-        return style.framed(field(data, x, y, **options), heading, 240, 220)
-
+def _maps(parts: xr.Dataset, like: xr.DataArray, title: str, **options: Any) -> hv.Layout:
+    # Where the members agree and hold 0 or a fill value, the model computes nothing.
+    mean, spread = parts["mean"], parts["spread"]
+    land = (spread == 0) & mean.copy(data=looks_like_land(mean.values))
+    parts = parts if land.all() else parts.where(~land)
     compared = [part for part in ("truth", "mean") if part in parts]
+    size = (_ROW_WIDTH // (len(compared) + 1) - _MARGINS, style.MAP_HEIGHT)
+
+    def draw(part: str, heading: str, name: Any, **more: Any) -> Any:
+        data = parts[part].drop_attrs(deep=False).rename(name).assign_attrs(like.attrs)
+        return field(data, title=heading, size=size, **options | more)
+
     limits = axes.finite_range(*(parts[part] for part in compared))
     prefix = f"{title}: " if title else ""
-    headings = {"truth": f"{prefix}truth", "mean": f"{prefix}estimate"}
-    maps = [draw(part, headings[part], like.name, limits=limits) for part in compared]
-    return style.side_by_side([*maps, draw("spread", f"{prefix}spread", "spread")], fig_size=90)
+    headings = {
+        "truth": f"{prefix}truth",
+        "mean": "estimate" if "truth" in parts else f"{prefix}estimate",
+    }
+    panels = [
+        draw(part, headings[part], like.name, limits=limits, observations=None) for part in compared
+    ]
+    return style.side_by_side([*panels, draw("spread", "spread", "spread")], fig_size=90)
 
 
 def errors(

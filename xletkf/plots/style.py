@@ -23,7 +23,7 @@ BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = PALETTE = (
 INK = "#222222"
 MISSING = "#d9d9d9"
 SEQUENTIAL, DIVERGING = "viridis", "RdBu"
-WIDTH, HEIGHT = 400, 250
+WIDTH, HEIGHT, MAP_HEIGHT = 400, 250, 360
 ZERO_WIDTH = "\u200b"
 
 
@@ -132,6 +132,15 @@ def bars(histogram: Any) -> Any:
 def dots(element: Any, color: str, size: float = 6) -> Any:
     """Markers in one colour."""
     return styled(element, {"size": size}, {"s": 0.6 * size**2}, color=color)
+
+
+def markers(points: Any) -> Any:
+    """Small dots that show on any colour."""
+    return styled(
+        points,
+        {"size": 5, "fill_color": "white", "line_color": INK},
+        {"s": 10, "facecolors": "white", "edgecolors": INK, "linewidth": 0.6},
+    )
 
 
 def band(element: Any, color: str) -> Any:
