@@ -183,6 +183,12 @@ def test_dates_agree_with_strptime(moments, date, clock):
     assert to_times(cells, TimeStyle(pattern)).tolist() == expected
 
 
+@pytest.mark.parametrize("clock", ["", "NA"])
+def test_a_row_without_its_clock_has_no_time(read, clock):
+    obs = read(table("date,time", "2023-05-16,07:10", f"2023-06-16,{clock}"))
+    np.testing.assert_array_equal(obs.time, [TIMES[0], np.datetime64("NaT")])
+
+
 def test_a_zone_in_a_pattern(read):
     content = table("time", "16.05.2023 09:10 CEST", "16.06.2023 18:40 UTC")
     assert_right(read(content, time_format="%d.%m.%Y %H:%M %Z"))

@@ -146,8 +146,17 @@ def _typed(
         cells = np.ascontiguousarray(table[i].to_numpy(), f"S{width}")
         if cells.view(np.uint8)[width - 1 :: width].any():
             raise OverflowError("A cell may have been cut off.")
-        columns[i] = np.strings.strip(cells) if rows.has_blanks else cells
+        columns[i] = np.strings.strip(cells) if rows.has_blanks and _is_padded(cells) else cells
     return columns
+
+
+def _is_padded(cells: np.ndarray) -> bool:
+    """Asking takes a fraction of the time of trimming."""
+    letters = cells.view(np.uint8)
+    if (letters[:: cells.itemsize] - np.uint8(1) < 32).any():
+        return True
+    blocks = (letters[at : at + _BLOCK + 1] for at in range(0, len(letters), _BLOCK))
+    return any(((each[:-1] - np.uint8(1) < 32) & (each[1:] == 0)).any() for each in blocks)
 
 
 def _are_all_rows(table: dict[int, np.ndarray], header: list[str], plain: list[int]) -> bool:

@@ -50,8 +50,8 @@ def read_text(path: Path, encoding: str | None) -> str:
             "remove that, or give its encoding=."
         )
     if "\r" in text:
-        text = text.replace("\r\n", "\n")
-        text = re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+        windows = text.count("\r") == text.count("\n") and not re.search(r"\r[^\n]", text[:99_999])
+        text = text.replace("\r", "") if windows else re.sub(r"\r+\n|\r", "\n", text)
     return text.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ")
 
 

@@ -72,10 +72,11 @@ def check_codes(column: str, values: np.ndarray, preamble: str = "", strict: boo
 
     One that is far from them is refused, if `strict`; any other gets a warning.
     """
-    values = values[np.isfinite(values)]
+    finite = np.isfinite(values)
+    values = values if finite.all() else values[finite]
     stated = [float(code) for code in _STATEMENT.findall(preamble)]
     codes: list[float] = []
-    others = values.astype(np.float64)
+    others = values.astype(np.float64, copy=False)
     while others.size and len(codes) < 8:  # A code is the least or the greatest.
         ends = np.array([others.min(), others.max()]).astype(values.dtype)
         possible = np.isin(ends, np.array([*_POSSIBLE, *stated], np.result_type(ends, np.float32)))

@@ -47,7 +47,7 @@ def _take(variable: xr.Variable, like: xr.DataArray, mask: np.ndarray) -> np.nda
     shared = [dim for dim in like.dims if dim in variable.dims]
     shape = [variable.sizes.get(dim, 1) for dim in like.dims]
     spread = np.broadcast_to(variable.transpose(*shared).values.reshape(shape), like.shape)
-    return np.atleast_1d(spread)[np.atleast_1d(mask)]
+    return spread.flatten() if mask.all() else np.atleast_1d(spread)[np.atleast_1d(mask)]
 
 
 def _keep_empty_times(fields: Sequence[Field], masks: list[np.ndarray]) -> None:
@@ -68,8 +68,8 @@ def _keep_empty_times(fields: Sequence[Field], masks: list[np.ndarray]) -> None:
 
 def _flatten(field: Field, mask: np.ndarray) -> xr.Dataset:
     source = field.values
-    value = _take(source.variable, source, mask).astype(np.float64)
-    error = _take(field.errors, source, mask).astype(np.float64)
+    value = _take(source.variable, source, mask).astype(np.float64, copy=False)
+    error = _take(field.errors, source, mask).astype(np.float64, copy=False)
     coords = {
         str(name): column(_take(coord.variable, source, mask), _described(coord))
         for name, coord in source.coords.items()

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xletkf.errors import warn
-from xletkf.observing import dates, names, times
+from xletkf.observing import dates, letters, names, times
 from xletkf.observing.columns import Columns
 from xletkf.observing.zone_columns import header_zone, row_zones
 
@@ -73,6 +73,12 @@ def from_columns(table: Columns, chosen: list[str]) -> xr.Variable:
     if pattern and table.style.time and pattern not in times.SERIAL_ORIGINS:
         return _parsed(table, _joined([table.strings(name) for name in chosen], " "), chosen)
     first, count = chosen[0], 1
+    raw = [table.cells[name].to_numpy() for name in chosen if letters.is_raw(table.cells[name])]
+    if len(raw) == len(chosen) == 2 and not table.style.missing:
+        both = np.strings.add(np.strings.add(raw[0], b" "), raw[1])
+        if table.sample(chosen[1]).str.contains(":").all():
+            with contextlib.suppress(ValueError):  # In a long table, mostly a date and a clock.
+                return _parsed(table, pd.Series(both, table.rows, both.dtype, "time"), chosen)
     if table.sample(first).str.fullmatch(r"\d\d(\d\d)?").all():
         count = 2 if re.fullmatch(DAY_OF_YEAR, names.fold(chosen[1])) else 3
         days = _days_from_parts(table, chosen[:count])
