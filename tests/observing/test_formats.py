@@ -111,7 +111,7 @@ def test_a_sequence_is_read_exactly_and_damage_gets_one_line(tmp_path_factory, v
     path = tmp_path_factory.getbasetemp() / "obs_seq.out"
     text = sequence(*map(record, values))
     path.write_text(text)
-    assert xl.read_observations(path, duplicates="keep").value.values.tolist() == values
+    assert xl.read_observations(path, duplicates="keep", missing="").value.values.tolist() == values
     lines = text.splitlines(keepends=True)
     at = data.draw(st.integers(1, len(lines) - 1))
     for damaged in (lines[:at], lines[:at] + lines[at + 1 :]):

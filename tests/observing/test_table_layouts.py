@@ -80,6 +80,8 @@ station,time,latitude,salinity,t
     "zone column": table("time,zone", "2023-05-16 02:10,EST", "2023-06-16 14:40,EDT"),
     "units column": "time,t,uom\n2023-05-16 07:10,4.5,degC\n2023-06-16 18:40,5.5,degC\n",
     "a table above": "latitude,longitude,elevation\n52.5,13.4,38\n\n" + table("time", *TIMES),
+    "hour said twice": table("date,hour", "2023-05-16 07:10,7", "2023-06-16 18:40,18"),
+    "month's name": table("year,month,day,time", "2023,May,16,07:10", "2023,June,16,18:40"),
     "counted": table("t0 (minutes since 2023-05-16 07:00)", "10", "45340"),
 }
 
@@ -160,6 +162,7 @@ def test_a_table_can_be_said_to_have_no_time(read):
         ("31JAN2024:09:00:00", "2024-01-31T00:00"),
         ("January 31st, 2024 at 9:00 p.m.", "2024-01-31T12:00"),
         ("2024-01-31 24:00", "2024-01-31T15:00"),
+        ("31 Jan '24 - 09h30", "2024-01-31T00:30"),
         ("06Z 31 Jan 2024", "2024-01-31T06:00"),
     ],
 )
@@ -352,3 +355,11 @@ def test_a_table_of_the_usgs(reference):
     np.testing.assert_array_equal(obs.value, expected["01_00060_00003"].astype(float))
     np.testing.assert_array_equal(obs.time, pd.to_datetime(expected.datetime))
     assert obs.site_no.values.tolist() == ["02177000"] * 31
+
+
+def test_a_sheet_past_the_limit_is_refused_before_it_is_read(tmp_path):
+    book = pytest.importorskip("openpyxl").Workbook()
+    book.active["A1"] = book.active["XFD1048576"] = 1
+    book.save(tmp_path / "sparse.xlsx")
+    with pytest.raises(ValueError, match="limit of 100,000,000"):
+        xl.read_observations(tmp_path / "sparse.xlsx", error_std=1)

@@ -22,10 +22,10 @@ _LONGEST = 80
 _BLOCK = 2**14  # rows, which stay in the processor's cache
 _MONTH_STARTS = np.arange("0000-01", "10000-02", dtype="datetime64[M]").astype("datetime64[D]")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_NAME = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]{{0,6}}"
+_NAME = rf"(?P<name>{'|'.join(_MONTHS)})(?:r?uary|ch|il|e|y|ust|t|t?ember|ober)?"
 _DAY = r"(?P<d>\d\d?)(?:st|nd|rd|th)?"
 _YEAR = r"(?P<y>\d{4}|\d\d(?![\d:]))"
-_GAP = r"(?:[-/., ]| of )"
+_GAP = r"(?:[-/.,' ]| of )"
 _DATES = (
     r"(?P<a>\d{1,4})(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?(?P<c>\d{1,4})(?!\d)",
     r"(?P<y>\d{4})(?P<m>\d\d)(?P<d>\d\d)",
@@ -34,12 +34,12 @@ _DATES = (
     rf"(?P<y>\d{{4}}){_GAP}*{_NAME}{_GAP}*{_DAY}(?!\d)",
 )
 _CLOCK = (
-    r"(?P<H>\d\d?)(?::?(?P<M>\d\d)(?::?(?P<S>\d\d)(?:[.,](?P<f>\d{1,6})\d*)?)?)?"
+    r"(?P<H>\d\d?)(?:[:h]?(?P<M>\d\d)(?::?(?P<S>\d\d)(?:[.,](?P<f>\d{1,6})\d*)?)?)?"
     rf"(?: *(?P<half>[ap])\.?m\.?)?(?: *\(?(?P<zone>{ZONE})\)?(?: \([^)]*\))?)?"
 )
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+)?"
 _LAYOUTS = (
-    *(rf"{_WEEKDAY}{date}(?:(?:[T_:,\s]| at )*{_CLOCK})?" for date in _DATES),
+    *(rf"{_WEEKDAY}{date}(?:(?:[T_:,\s]| at | - )*{_CLOCK})?" for date in _DATES),
     *(rf"{_CLOCK}[, ]+{_WEEKDAY}{date}" for date in _DATES[2:]),
     rf"{_WEEKDAY}{_NAME} +{_DAY} +{_CLOCK} +(?P<y>\d{{4}})",
 )
@@ -85,6 +85,12 @@ def from_parts(
     real = (year > 0) & (year < 10_000) & (month >= 1) & (month <= 12) & (day >= 1)
     real &= days < _MONTH_STARTS.take(months + 1, mode="clip")
     return np.where(real, days + np.asarray(micros).astype("timedelta64[us]"), _NO_TIME)
+
+
+def month_numbers(names: pd.Series) -> pd.Series:
+    """1 for Jan or January, and so on; 0 for any other text."""
+    numbers = {name: number for number, name in enumerate(_MONTHS, 1)}
+    return names.str.extract(f"(?i)^{_NAME}$")["name"].str.lower().map(numbers).fillna(0)
 
 
 def full_year(year: np.ndarray) -> np.ndarray:

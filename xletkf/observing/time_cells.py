@@ -89,10 +89,9 @@ def from_columns(table: Columns, chosen: list[str]) -> xr.Variable:
     clock = chosen[count:]
     if all(table.sample(name).str.fullmatch(r"\d\d?([.,]\d*)?").all() for name in clock):
         if days is None and not pattern:
-            local, _ = dates.read_dates(
-                cells := _written_days(table, first), table.style.dates.dayfirst
-            )
-            if not np.isnat(local).any():
+            cells = _written_days(table, first)
+            local, _ = dates.read_dates(cells, table.style.dates.dayfirst)
+            if (local == local.astype("datetime64[D]")).all():
                 days = pd.Series(local, cells.index).reindex(table.rows).to_numpy()
         if days is not None and (elapsed := _since_midnight(table, clock)) is not None:
             return _in_utc(table, days + elapsed, chosen)
@@ -134,7 +133,7 @@ def _joined(columns: list[pd.Series], separator: str) -> pd.Series:
 
 
 def _days_from_parts(table: Columns, chosen: list[str]) -> np.ndarray:
-    parts = np.array([table.numbers(name) for name in chosen], np.float64)
+    parts = np.array([_part(table, name) for name in chosen], np.float64)
     present = ~np.isnan(parts).any(0)
     year, *rest = whole = np.where(present, parts.clip(-1, 1e5), 1).astype(np.int64)
     year = np.where(year < 100, dates.full_year(year), year)
@@ -152,6 +151,12 @@ def _days_from_parts(table: Columns, chosen: list[str]) -> np.ndarray:
             f"{table.rows[at]}, which is not a date. Correct it, or choose others with time=."
         )
     return np.where(present, days, np.datetime64("NaT", "us"))
+
+
+def _part(table: Columns, name: str) -> np.ndarray:
+    if name in table.text and name not in table.numeric:
+        return dates.month_numbers(table.filled(name)).reindex(table.rows).to_numpy(np.float64)
+    return table.numbers(name)
 
 
 def _since_midnight(table: Columns, clock: list[str]) -> np.ndarray | None:

@@ -22,6 +22,7 @@ _PARTS = (
     "minute|mm|mn|mi|min",
     "second|ss|sec",
 )
+_HAS_CLOCK = r"[ T](?!00:00(?::00)?$)\d\d?:\d\d|^\d{10}"
 
 
 def find_time(table: Columns, values: Collection[str]) -> tuple[xr.Variable | None, list[str]]:
@@ -63,6 +64,8 @@ def warn_of_unused(suspects: Sequence[str]) -> None:
 def _by_name(table: Columns, known: list[str]) -> list[str]:
     column, date = names.find_role("time", known), names.match("date", known)
     clock = [column] if column and column != date and _is_clock(table, column) else []
+    if date and column == date and table.sample(date).str.contains(_HAS_CLOCK).any():
+        return [date]
     if date and (clock or column == date):
         return [date, *(clock or _parts(known, _PARTS[3:]))]
     if column and not clock:

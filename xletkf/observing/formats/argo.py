@@ -55,6 +55,8 @@ def translate(file: xr.Dataset) -> xr.Dataset:
 
 
 def _as_flags(cells: xr.Variable) -> xr.Variable:
+    if cells.ndim == 1:  # These stay with each observation, as the text that they are.
+        return xr.Variable(cells.dims, cells.values, _FLAGS)
     codes, distinct = pd.factorize(cells.values.ravel(), use_na_sentinel=False)
     numbers = pd.to_numeric(distinct, errors="coerce").astype(np.float32)
     return xr.Variable(cells.dims, numbers[codes].reshape(cells.shape), _FLAGS)

@@ -39,7 +39,10 @@ def expanded(data: xr.Dataset, dim: Hashable, seen: tuple[Hashable, ...] = ()) -
         }
         described.setdefault(owners, xr.Variable((owners,), np.arange(data.sizes[owners])))
         coords = [key for key in described if key in data.coords]
+        link = loaded(str(name), data.variables[name]).copy(deep=False)
         data = data.drop_vars([name, *described], errors="ignore")
+        if link.attrs.pop("instance_dimension", None):
+            data[name] = link
         data = data.rename_dims({owners: f"{owners}_"}) if owners in data.dims else data
         for key, each in described.items():
             # A sample without an owner is room that was never written, or else has no position.
