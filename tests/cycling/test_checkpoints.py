@@ -215,7 +215,7 @@ def test_the_run_may_be_changed_and_outlives_its_folder(tmp_path, dtype):
 
 
 def test_the_history_takes_no_memory(tmp_path):
-    ensemble, obs = ponds.problem(cycles=100, members=3, sites=10_000)
+    ensemble, obs = ponds.problem(cycles=100, members=3, sites=8000)
     given = lambda members, *_: members, ensemble.astype("f4"), obs.isel(obs=obs.site == 0)
     truth = ensemble.isel(member=0, drop=True)
     xl.assimilate(*given[:2], given[2].isel(obs=[0]), xl.LETKF())
@@ -237,3 +237,30 @@ def test_a_state_comes_back_as_it_was(tmp_path):
     assert back[2] == plain
     os.truncate(tmp_path / "state", 900)
     assert read_state(tmp_path / "state") is None
+
+
+def stored_run(checkpoint, ends):
+    """Its arguments are exact on every machine. Never change them, nor write the sample again."""
+    depth = np.arange(12.0).reshape(4, 3) ** 2 % 7
+    ensemble = xr.Dataset({"depth": (("member", "site"), depth)}, {"site": [0, 1, 2]})
+    obs = xr.Dataset(
+        {"value": ("obs", [3.0, 2.0, 4.0]), "error_variance": ("obs", [1.0, 1.0, 1.0])},
+        {"time": ("obs", [1, 2, 3]), "site": ("obs", [0, 1, 2])},
+    )
+
+    def step(member, start, end):
+        if end not in ends:
+            raise KeyboardInterrupt
+        age = member.get("age", member.member) + 1
+        return member.assign(depth=member.depth + age, age=age).assign_attrs(day=f"day {end}")
+
+    method = xl.LETKF(xl.Window(1), xl.AdaptiveInflation(0.5))
+    return xl.assimilate(
+        xl.PerMember(step), ensemble, obs, method, keep="observations", checkpoint=checkpoint
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*begun with another model")
+def test_a_checkpoint_of_format_1_resumes(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "data/checkpoint_1", tmp_path / "store")
+    xr.testing.assert_allclose(stored_run(folder, ends=[3]), stored_run(None, ends=[1, 2, 3]))

@@ -110,7 +110,7 @@ def test_a_member_that_is_replaced_within_a_window_gets_the_past_of_its_sources(
 def test_the_compiled_loop_names_and_replaces_as_the_python_loop_does():
     twin = xl.experiments.spatial(cycles=8, members=10).setup(seed=1)
     ensemble = twin.ensemble.copy(deep=True)
-    ensemble.state[3] *= 1e20
+    ensemble.state[3] *= 1e12
     given = ensemble, twin.observations, twin.method
     with pytest.raises(xl.BlowUpError, match=r"cycle 1: member 3 has \S+ in 'state'"):
         xl.assimilate(twin.model, *given)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import math
+import numbers
 import os
 import time
 from collections.abc import Iterator, Mapping
@@ -193,6 +194,8 @@ def _digest(argument: Any, hints: bool = True) -> str:
 
     Hints, such as environment variables, may differ between two batch jobs for no good reason.
     """
+    if isinstance(argument, numbers.Integral):  # Whatever its type. 0 and False count as None.
+        argument = int(argument) or None
     if isinstance(argument, xr.Dataset):  # Its other attributes may change with a reader's version.
         variables = argument.variables.items()
         argument = {name: (v.dims, v.data, v.attrs.get("units")) for name, v in variables}
@@ -253,7 +256,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
 
 def _compare(stored: Mapping[str, Any], asked: Mapping[str, Any], path: object) -> None:
     def differing(part: str) -> str:
-        # An argument that a later version adds is no difference while it is None.
+        # An argument that a later version adds is no difference while it is off.
         there, here, none = stored[part], asked[part], _digest(None)
         names = [name for name in there | here if there.get(name, none) != here.get(name, none)]
         return ", ".join(names)

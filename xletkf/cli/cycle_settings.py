@@ -22,7 +22,7 @@ from xletkf.sweeps.config import read_toml
 
 _NUMBER, _TEXTS = (int, float), (str, list)
 _PASSED_ON = {
-    **{"seed": int, "threads": int, "on_failure": str, "max_failed": _NUMBER},
+    **{"seed": int, "threads": int, "lag": int, "on_failure": str, "max_failed": _NUMBER},
     **{"outlier_threshold": _NUMBER, "rotate": bool, "keep": _TEXTS},
     **{"mask": (str, bool, dict), "derived": dict, "log_pressure": bool, "convert_units": bool},
 }

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xletkf.archive import save
-from xletkf.archive.atomic import writable_path
+from xletkf.atomic import writable_path
 from xletkf.cycling.assimilation import KEEP
 from xletkf.errors import BlowUpError
 from xletkf.experiments.paper import BY_NAME

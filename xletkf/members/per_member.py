@@ -14,7 +14,7 @@ from xletkf.errors import check_count
 from xletkf.labels import member_dim_if_any
 from xletkf.members.failures import Failure, Tolerance, member_labels
 from xletkf.members.running import run_each
-from xletkf.members.stacking import split, stack
+from xletkf.members.stacking import own_copy, split, stack
 from xletkf.times import as_times
 
 
@@ -128,8 +128,8 @@ class PerMember(MemberModel):
 
 
 def _on_a_copy(step: Callable[..., Any], member: Any, *arguments: Any) -> Any:
-    result = step(member.copy(deep=True), *arguments)
+    result = step(own_copy(member), *arguments)
     # A model that reuses its buffers would overwrite this member with the next.
     if isinstance(result, xr.DataArray | xr.Dataset):
-        return result.copy(deep=True).load()
+        return own_copy(result)
     return result.copy() if isinstance(result, np.ndarray) else result

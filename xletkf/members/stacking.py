@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -43,6 +44,18 @@ def split(ensemble: Any, member_dim: Hashable) -> list[Any]:
             name.removeprefix(_ATTRIBUTE): values[n] for name, values in held.items()
         }
     return members
+
+
+def own_copy(member: Any) -> Any:
+    """In memory, and sharing only its indexes, which cannot change and are slow to copy."""
+    member = member.copy(deep=False)
+    is_array, indexed = isinstance(member, xr.DataArray), set(member.xindexes)
+    variables = member.coords.variables if is_array else member.variables
+    for name, variable in [*variables.items(), *([(None, member.variable)] if is_array else [])]:
+        if name not in indexed:
+            variable.data = copy.deepcopy(variable.values)
+    member.attrs = copy.deepcopy(member.attrs)
+    return member
 
 
 def _held_attributes(ensemble: Any) -> dict[str, np.ndarray]:

@@ -57,9 +57,9 @@ def on_workers(
 
     def submit(shares: Sequence[Sequence[int]]) -> list[Any]:
         # As bytes, dask neither searches the arguments for graphs nor loses them with a worker.
-        packed = [dumps([calls[member] for member in share]) for share in shares]
-        keys = [f"members-{uuid.uuid4().hex}" for _ in shares]
-        futures.extend(client.map(functools.partial(_run_share, code), packed, key=keys))
+        for share in shares:
+            packed, key = dumps([calls[member] for member in share]), f"members-{uuid.uuid4().hex}"
+            futures.append(client.submit(_run_share, code, packed, key=key))
         return futures[-len(shares) :]
 
     def alone(member: int) -> Any:
