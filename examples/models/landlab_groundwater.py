@@ -21,7 +21,7 @@ CELLS, SPACING, DAY = 24, 50.0, 86400.0
 METRES = np.arange(CELLS) * SPACING
 GRID = xr.DataArray(0.0, {axis: (axis, METRES, {"units": "m"}) for axis in "yx"}, ("y", "x"))
 PLANE = xl.Cartesian(("x", "y"))
-METHOD = xl.LETKF(xl.GaspariCohn(half_width=300))
+METHOD = xl.LETKF(xl.GaspariCohn(half_width=300), inflation=1.05)
 
 
 def flow(member: xr.Dataset, start: float, end: float) -> xr.Dataset:
