@@ -116,6 +116,8 @@ class Forecasts:
     def _with_unusable(self, failures: list[Failure], end: Any) -> list[Failure]:
         """Add the members that came back, but with values that cannot be analysed."""
         work, masked, found = self.work, self.work.history.masked, list(failures)
+        if not found and not work.bounded and np.abs(self.values).max() < LARGEST:
+            return found
         extremes = np.maximum(self.values.max(axis=0), -self.values.min(axis=0))
         if not ((extremes < LARGEST) | masked).all():
             for name, span in work.columns.spans.items():

@@ -20,6 +20,7 @@ from xletkf.errors import check_count, warn
 from xletkf.estimation.choices import Recipe, check_passed_on, parameter_names, templates_of
 from xletkf.estimation.constants import best_constant, in_own_units
 from xletkf.estimation.doubts import EstimationWarning, doubt_choice, doubt_learning
+from xletkf.estimation.evidence import Trace
 from xletkf.estimation.learning import FASTEST, Learner
 from xletkf.estimation.passes import Pass, Passes
 from xletkf.estimation.recording import record_method
@@ -100,10 +101,12 @@ def _conclude(best: Pass, name: str) -> None:
     """Put a parameter's best estimate into the run, and say where it has learnt nothing."""
     run, trace = best.run, best.evidence.traces[name]
     mean, spread = (run.variables[f"{name}_smoothed_{each}"] for each in ("mean", "spread"))
-    varies = best.choices.parameters[name].varies
+    varies = best.varies(name)
     learnt = np.full(len(trace.live), np.nan)
     if varies:
         learnt[trace.live] = trace.learnt()
+        filtered = run.variables[f"{name}_spread"].values
+        spread.data = _undrained(spread.values, filtered, trace, run.attrs["lag"])
     else:
         constant = best_constant(trace, best.start)
         learnt[trace.live] = np.maximum(1 - constant.variance / trace.first.var(axis=0, ddof=1), 0)
@@ -119,6 +122,15 @@ def _conclude(best: Pass, name: str) -> None:
     described = {"long_name": f"share of the first variance of {name} that is gone", "units": "1"}
     run[f"{name}_learnt"] = mean.dims[1:], learnt.reshape(mean.shape[1:]), described
     doubt_learning(name, learnt[trace.live], f" The run's {name}_learnt shows where.")
+
+
+def _undrained(smoothed: np.ndarray, filtered: np.ndarray, trace: Trace, lag: int) -> np.ndarray:
+    """The smoother's spread, with what chance took from it in the later analyses given back."""
+    lost = np.cumsum(trace.spurious, axis=0)
+    later = lost[np.minimum(np.arange(len(lost)) + lag, len(lost) - 1)] - lost
+    spread = smoothed.reshape(len(lost), -1).copy()
+    spread[:, trace.live] *= np.exp(np.clip(later, 0, 10) / 2)
+    return np.minimum(spread.reshape(smoothed.shape), np.maximum(filtered, smoothed))
 
 
 def _doubt_settings(best: Pass, learner: Learner) -> None:

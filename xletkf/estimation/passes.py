@@ -42,6 +42,17 @@ class Pass:
     def rates(self, name: str) -> tuple[float, float]:
         return self.evidence.traces[name].rates(*self.settled(name))
 
+    def lags_behind(self, name: str) -> bool:
+        """Whether a parameter's increments persist, long after it should have settled."""
+        trace = self.evidence.traces[name]
+        is_long = burn_in(trace, self.start)[1] >= SETTLED
+        return is_long and persistence(trace, *self.settled(name)).exceeds(PERSISTENT)
+
+    def varies(self, name: str) -> bool:
+        """Whether the pass took a parameter to vary, or has shown that it does."""
+        trace, assumed = self.evidence.traces[name], self.choices.parameters[name].varies
+        return assumed or wanders(trace, self.start) or self.lags_behind(name)
+
 
 class Passes:
     """Runs the passes.
@@ -141,9 +152,6 @@ class Passes:
             if (better := self.attempt("another drift", choices, best)) is None:
                 break
             best = better
-        for name in self.names:
-            if wanders(best.evidence.traces[name], best.start):
-                best = replace(best, choices=best.choices.changed(name, varies=True))
         for purpose, change in (("another radius", self._other_reach), ("relaxed", self._relaxed)):
             if self.left and (choices := change(best)) != best.choices:
                 trial = self.attempt(purpose, choices, best)
@@ -158,7 +166,7 @@ class Passes:
             trace, step = done.evidence.traces[name], behaviour.step
             found = persistence(trace, *done.settled(name))
             if not behaviour.varies:
-                if found.exceeds(PERSISTENT) and burn_in(trace, done.start)[1] >= SETTLED:
+                if done.lags_behind(name):
                     step = min(max(learnt[name].step, 2 * step), FASTEST)
                     behaviour = found.rescaled(replace(learnt[name], step=step), trace)
                 elif wanders(trace, done.start):
