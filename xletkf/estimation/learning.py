@@ -42,13 +42,14 @@ def least_step(trace: Trace, step: float, first: int, last: int) -> float:
 
     The noise of a whole pass is a quarter of the first variance, or less if chance takes little.
     Where the record is long enough to average the noise away, there is enough of it that the
-    filter forgets its errors many times over. The rate of that goes as the step.
+    filter forgets its errors many times over.
     """
     cycles, (knowledge, chance) = len(trace.shift), trace.rates(first, last)
     budget = 0.5 / math.sqrt(cycles) * min(max(chance, 0) * cycles / 3, 1)
     if knowledge * cycles < 6:
         return budget
-    return max(budget, min(step * min(min(60 / cycles, 0.04) / knowledge, 1.5), 0.3))
+    wanted = min(45 / cycles, 0.04)
+    return max(budget, min(step * min((wanted / knowledge) ** 1.4, 1.5), 0.3))
 
 
 class Learner(Evidence):
@@ -109,8 +110,10 @@ class Learner(Evidence):
                 radius = rounded(self.caution * self.held_out.best(cycle + 1, notes["guess"]))
                 choices = replace(choices, radius=radius)
         if 0 < cycle <= start:
-            choices = replace(choices, spin_up=spin_up(self.surprise[:cycle]))
-            if cycle >= max(12, 2 * choices.spin_up):
+            # What is not observed settles later than the scores, and waiting costs little.
+            wait = 2 * spin_up(self.surprise[:cycle])
+            choices = replace(choices, spin_up=min(wait, cycle))
+            if cycle >= max(12, wait):
                 notes["start"] = cycle
         if reviews:
             notes["next"] = cycle + max(min(cycle // 2, self.work.cycles // _REVIEWS), 1)
@@ -121,10 +124,13 @@ class Learner(Evidence):
         super().look(cycle, update)
 
     def first_length(self, name: str, choices: Choices) -> float:
-        """That of the first ensemble, unless its members are nearly uniform."""
+        """That of the first ensemble. If its members are nearly uniform, a short one.
+
+        Errors on scales that the drift does not reach are never forgotten.
+        """
         trace = self.traces[name]
         length = trace.first_length()
-        return length if length <= trace.points.widest / 2 else choices.radius / 4
+        return length if length <= trace.points.widest / 2 else choices.radius / 8
 
     def _review(self, name: str, choices: Choices, cycle: int) -> Behaviour:
         trace, notes, behaviour = self.traces[name], self.notes, choices.parameters[name]
@@ -138,12 +144,11 @@ class Learner(Evidence):
             step = min(step * min(max(math.sqrt(found.ratio), 2), 4), FASTEST)
             knowledge, chance = trace.rates(since, cycle)
             notes["hastened"][name] += cycle > cycles / 6 and knowledge > chance
-        elif step > least and found.ratio + 1.5 * found.error < 1:
+        elif found.ratio + found.error < (0.95 if behaviour.varies else 1.1):
             step /= 1.5
-        rescaled = found.rescaled(behaviour, trace)
-        if step != behaviour.step or rescaled != behaviour:
+        step, rescaled = max(step, least), found.rescaled(behaviour, trace)
+        if not math.isclose(step, behaviour.step, rel_tol=0.2) or rescaled != behaviour:
             behaviour, notes["since"][name] = rescaled, cycle
-        step = max(step, least)
         notes["steps"][name].append([cycle, step])
         return replace(behaviour, step=step, varies=notes["hastened"][name] >= 2)
 

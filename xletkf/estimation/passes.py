@@ -42,11 +42,14 @@ class Pass:
     def rates(self, name: str) -> tuple[float, float]:
         return self.evidence.traces[name].rates(*self.settled(name))
 
+    def is_long(self, name: str) -> bool:
+        """Whether the filter forgets its errors in a parameter many times over."""
+        return burn_in(self.evidence.traces[name], self.start)[1] >= SETTLED
+
     def lags_behind(self, name: str) -> bool:
         """Whether a parameter's increments persist, long after it should have settled."""
         trace = self.evidence.traces[name]
-        is_long = burn_in(trace, self.start)[1] >= SETTLED
-        return is_long and persistence(trace, *self.settled(name)).exceeds(PERSISTENT)
+        return self.is_long(name) and persistence(trace, *self.settled(name)).exceeds(PERSISTENT)
 
     def varies(self, name: str) -> bool:
         """Whether the pass took a parameter to vary, or has shown that it does."""
@@ -141,10 +144,11 @@ class Passes:
             if last.varies:
                 choices = choices.changed(name, step=learnt[name].step)
             else:
-                step = least_step(learner.traces[name], step, *settled)
-                choices = choices.changed(
-                    name, step=step, length=learner.first_length(name, choices)
-                )
+                trace, length = learner.traces[name], learner.first_length(name, choices)
+                if first.is_long(name):
+                    length = min(length, last.length)
+                step = least_step(trace, step, *settled)
+                choices = choices.changed(name, step=step, length=length)
         best = self.attempt("as learnt", choices, first)
         if best is None:
             return first
@@ -152,12 +156,18 @@ class Passes:
             if (better := self.attempt("another drift", choices, best)) is None:
                 break
             best = better
-        for purpose, change in (("another radius", self._other_reach), ("relaxed", self._relaxed)):
+        for purpose, change in (("relaxed", self._relaxed), ("another radius", self._other_reach)):
             if self.left and (choices := change(best)) != best.choices:
                 trial = self.attempt(purpose, choices, best)
                 if trial is not None and is_worse(best.scores, trial.scores, errors=1.5):
                     best = trial
-        return best
+        # Settings that follow the spin-up as it goes can beat any fixed ones. But a record that
+        # is smoothed or averaged needs the same settings throughout.
+        if any(
+            first.varies(name) or best.varies(name) or best.is_long(name) for name in self.names
+        ):
+            return best
+        return first if is_worse(best.scores, first.scores) else best
 
     def _retimed(self, done: Pass, learnt: dict[str, Behaviour]) -> Choices:
         """Move each parameter's step toward the one that leaves its increments uncorrelated."""
@@ -165,12 +175,15 @@ class Passes:
         for name, behaviour in done.choices.parameters.items():
             trace, step = done.evidence.traces[name], behaviour.step
             found = persistence(trace, *done.settled(name))
+            least = least_step(trace, step, *done.settled(name))
             if not behaviour.varies:
                 if done.lags_behind(name):
                     step = min(max(learnt[name].step, 2 * step), FASTEST)
                     behaviour = found.rescaled(replace(learnt[name], step=step), trace)
                 elif wanders(trace, done.start):
                     behaviour = replace(behaviour, varies=True)
+                elif least < step / 1.5 and done.is_long(name):
+                    behaviour = replace(behaviour, step=least)
             elif abs(found.ratio - 1) > max(found.error, 0.02):
                 excess = math.log(max(found.ratio, 0.01))
                 other, other_excess = self._tried.get(name, (step, excess))
@@ -179,7 +192,6 @@ class Passes:
                     step *= (other / step) ** (excess / (excess - other_excess))
                 else:
                     step *= 1.5 if excess > 0 else 1 / 1.5
-                least = least_step(trace, behaviour.step, *done.settled(name))
                 step = min(max(step, min(least, behaviour.step)), FASTEST)
                 behaviour = replace(found.rescaled(behaviour, trace), step=step)
             choices = replace(choices, parameters={**choices.parameters, name: behaviour})
