@@ -12,6 +12,7 @@ CLAIMS = {
     "2-your-own-model": "assert error < first_error / 3",
     "3-sweep-on-a-cluster": "assert (gamma.sel(parameter_radius=5) > 0.5).all()",
     "4-no-truth": "assert guess.lost.any() and not run.lost[-100:].any() and error < 0.5",
+    "6-between-boreholes": "assert max(list(misses.values())[1:]) < 1 < misses['prior']",
 }
 
 
