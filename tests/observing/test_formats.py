@@ -239,6 +239,19 @@ def test_argo_takes_each_profile_in_its_mode(tmp_path):
     np.testing.assert_allclose(obs.depth, -gsw.z_from_p(obs.pressure, obs.latitude), atol=0.05)
 
 
+def test_a_biogeochemical_float_has_a_mode_for_each_parameter(tmp_path):
+    with netCDF4.Dataset(path := argo(tmp_path / "Sprof.nc"), "r+") as file:
+        file.createDimension("N_PARAM", 2)
+        file.createDimension("STRING4", 4)
+        listed = file.createVariable("STATION_PARAMETERS", "S1", ("N_PROF", "N_PARAM", "STRING4"))
+        listed[:] = np.array([[list("PRES"), list("TEMP")]] * 3, "S1")
+        modes = file.createVariable("PARAMETER_DATA_MODE", "S1", ("N_PROF", "N_PARAM"))
+        modes[:] = np.array([list("DR"), list("RR"), list("RR")], "S1")
+    obs = xl.read_observations(path, error_std=1)
+    assert obs.value.values.tolist() == [20, 10, 3, 8]
+    assert obs.pressure.values.tolist() == [4, 99, 1999, 6]
+
+
 @settings(max_examples=15)
 @given(st.lists(st.lists(st.integers(0, 3), max_size=3), min_size=1, max_size=3), st.booleans())
 def test_ragged_profiles_at_stations(tmp_path_factory, counts, indexed):

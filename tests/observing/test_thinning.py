@@ -68,6 +68,13 @@ def test_levels_that_follow_the_terrain():
     obs = observed(x=[0, 0, 0, 1, 1], y=0, height=[10, 40, 60, 1010, 1090])
     means = superob(ensemble, obs, geometry=PLANE, derived={"height": "z"})
     assert means.height.values.tolist() == [25, 60, 1010, 1090]
+    mixed = observed(x=0, y=0, height=[10, np.nan], depth=[np.nan, -20])
+    assert (
+        superob(ensemble, mixed, geometry=PLANE, derived={"height": "z", "depth": "-z"}).sizes[
+            "obs"
+        ]
+        == 2
+    )
 
 
 def test_variables_and_times_stay_apart_and_directions_turn():

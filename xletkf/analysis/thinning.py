@@ -167,6 +167,8 @@ def _cells(
     keys = {"cell": cell, "kind": observed.kind}
     for name in {"units", "channel"} & set(map(str, observations.variables)):
         keys[name] = np.broadcast_to(observations[name].values, rows.shape)
+    for label in vertical_labels(observations):  # A pressure and a height have no mean.
+        keys[f"has {label}"] = np.broadcast_to(observations[label].notnull().values, rows.shape)
     table = pd.DataFrame(keys).assign(time=_intervals(observations, window))
     of_row = table.groupby(list(table), sort=False, dropna=False).ngroup().to_numpy()
     if window is None and table["time"].nunique() > max(len(rows) / 2, 20):
