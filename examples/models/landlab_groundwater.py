@@ -14,9 +14,11 @@ import numpy as np
 import xarray as xr
 from landlab import RasterModelGrid
 from landlab.components import GroundwaterDupuitPercolator
+from threadpoolctl import threadpool_limits
 
 import xletkf as xl
 
+threadpool_limits(1, "openmp")  # On so small a grid, Landlab's threads only wait for each other.
 CELLS, SPACING, DAY = 24, 50.0, 86400.0
 METRES = np.arange(CELLS) * SPACING
 GRID = xr.DataArray(0.0, {axis: (axis, METRES, {"units": "m"}) for axis in "yx"}, ("y", "x"))

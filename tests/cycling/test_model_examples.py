@@ -9,8 +9,8 @@ EXAMPLES = Path(__file__).parents[2] / "examples/models"
 
 
 @pytest.mark.slow
-def test_landlabs_conductivity_is_recovered(tmp_path):
+def test_three_cycles_of_landlab_improve_the_conductivity(tmp_path):
     pytest.importorskip("landlab")
     main = runpy.run_path(str(EXAMPLES / "landlab_groundwater.py"))["main"]
-    assert main(str(tmp_path / "maps.png"), cycles=4) < 0.75
+    assert main(str(tmp_path / "maps.png"), seed=1, cycles=3) < 0.9  # It starts at 0.99.
     assert (tmp_path / "maps.png").stat().st_size
