@@ -64,15 +64,18 @@ def _pooled(trace: Trace, means: np.ndarray, expected: np.ndarray) -> Constant:
     def noise(fields: np.ndarray) -> float:
         return float(np.mean((fields / units).var(axis=0, ddof=1)) / count)
 
-    plain = max(noise(means), 1e-12)
-    best = Constant(means.mean(axis=0), expected * max(plain, 1))
-    least = plain
-    for width, smoothed in _smoothings(trace, means):
-        taken = means - smoothed
-        bias = max(float(np.mean((taken.mean(axis=0) / units) ** 2)) - noise(taken), 0)
-        if (error := noise(smoothed) + bias) < least:
-            variance = expected * (noise(smoothed) * max(1 / plain, 1) + bias)
-            least, best = error, Constant(smoothed.mean(axis=0), variance, width)
+    def power(fields: np.ndarray) -> float:
+        return float(np.mean((fields.mean(axis=0) / units) ** 2))
+
+    plain, tried = max(noise(means), 1e-12), list(_smoothings(trace, means))
+    # Stretches share their slowest errors, so their scatter may fall short of what is expected.
+    short = float(np.clip(1 / plain, 1, 2))
+    shared = min([short, *(power(means - s) / max(noise(means - s), 1e-12) for _, s in tried)])
+    best, least = Constant(means.mean(axis=0), expected * max(plain, 1)), short * plain
+    for width, smoothed in tried:
+        bias = max(power(means - smoothed) - max(shared, 1) * noise(means - smoothed), 0)
+        if (error := short * noise(smoothed) + bias) < least:
+            least, best = error, Constant(smoothed.mean(axis=0), expected * error, width)
     return best
 
 

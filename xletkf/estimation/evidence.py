@@ -90,12 +90,24 @@ class Trace:
         return number[paired], number[other[paired]]
 
     def first_length(self) -> float:
-        """The length scale of the first ensemble, from the correlation of neighbours."""
+        """The length scale of the first ensemble."""
         ours, theirs = self.neighbours
-        if not len(ours):
-            return 0.0
         scaled = (self.first - self.first.mean(axis=0)) / self.first.std(axis=0)
-        correlation = float(np.median((scaled[:, ours] * scaled[:, theirs]).mean(axis=0)))
+        products = (scaled[:, ours] * scaled[:, theirs]).mean(axis=0)
+        return self._length(float(np.median(products))) if len(ours) else 0.0
+
+    def length_of_change(self, first: int) -> float:
+        """That of what the estimate does in half of the cycles from one on."""
+        path = self.mean[first :: max((len(self.mean) - first) // 20, 1)] / self.first.std(axis=0)
+        half, (ours, theirs) = len(path) // 2, self.neighbours
+        if not (half and len(ours)):
+            return 0.0
+        change = path[half:] - path[:-half]
+        gaps = np.mean((change[:, ours] - change[:, theirs]) ** 2)
+        return self._length(1 - gaps / max(2 * np.mean(change**2), 1e-300))
+
+    def _length(self, correlation: float) -> float:
+        """The scale of the Gaussian that has this correlation between neighbours."""
         if correlation > 1 - 1e-9:
             return math.inf
         return (

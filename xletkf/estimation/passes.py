@@ -139,12 +139,15 @@ class Passes:
         for name in self.names:
             settled = first.settled(name)
             step = learner.typical_step(name, settled[0])
-            last = choices.parameters[name]
+            last, trace = choices.parameters[name], learner.traces[name]
             learnt[name] = replace(last, step=max(step, last.step), varies=True)
             if last.varies:
-                choices = choices.changed(name, step=learnt[name].step)
+                # A drift that is too rough hardly shows in the increments, but does in their sum.
+                smooth = min(trace.length_of_change(settled[0]), trace.points.widest / 2)
+                length = smooth if smooth > max(last.length, trace.points.spacing) else last.length
+                choices = choices.changed(name, step=learnt[name].step, length=length)
             else:
-                trace, length = learner.traces[name], learner.first_length(name, choices)
+                length = learner.first_length(name, choices)
                 if first.is_long(name):
                     length = min(length, last.length)
                 step = least_step(trace, step, *settled)
