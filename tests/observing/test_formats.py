@@ -435,3 +435,17 @@ def test_sequences_of_ncar(reference):
     assert (first.value, first.pressure, first["variable"]) == (230.16, 23950, "ACARS_TEMPERATURE")
     assert first.time == np.datetime64("2019-12-01T21:00:03")
     np.testing.assert_allclose([first.latitude, first.longitude], [40.01, 274.46])
+
+
+def test_a_satellites_pixels_have_their_own_times(tmp_path):
+    dims, noon = ("time", "lat", "lon"), np.datetime64("2020-01-01T12:00", "s")
+    seconds = (dims, np.array([[[0, 600], [-3600, 30]]], "i4"), {"units": "second"})
+    fields = {
+        "sea_surface_temperature": (dims, [[[280.0, np.nan], [281, 282]]]),
+        "sst_dtime": seconds,
+    }
+    xr.Dataset(fields, {"time": [noon], "lat": [1.0, 2], "lon": [3.0, 4]}).to_netcdf(
+        tmp_path / "l3.nc"
+    )
+    obs = xl.read_observations(tmp_path / "l3.nc", value="sea_surface_temperature", error_std=1)
+    np.testing.assert_array_equal(obs.time, noon + np.array([0, 600, -3600, 30]))

@@ -17,7 +17,7 @@ POSITIONS = LATITUDES | LONGITUDES | {"x", "y", "site", "location", "position", 
 # These say where, unless a table has nothing else that could be its value.
 MAYBE_POSITIONS = frozenset(
     {"z", "depth", "height", "altitude", "elevation", "pressure", "plev", "isobaricinhpa"}
-    | {"bottom_top", "south_north", "west_east"}
+    | {"bottom_top", "south_north", "west_east", "deptht", "s_rho"}
 )
 IDENTIFIERS = frozenset(
     {"id", "station", "station_id", "station_name", "stid", "stn", "wmo", "wmo_id", "name"}

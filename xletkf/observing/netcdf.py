@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -77,10 +78,23 @@ def from_cf(
         if each.dtype.kind in "fiu" and " since " in str(each.attrs.get("units")).lower()
     }
     data = data.assign(dated).set_coords(list(data.coords))
-    data, columns = select_fields(data, request, False, style)
+    data, columns = select_fields(_with_own_times(data, style), request, False, style)
     check_size(sum(data[column].size for column in columns))
     cleaned = {name: _cleaned(str(name), each, style) for name, each in data.variables.items()}
     return xr.Dataset(cleaned, attrs=data.attrs).set_coords(list(data.coords)), columns
+
+
+def _with_own_times(data: xr.Dataset, style: Style) -> xr.Dataset:
+    """GHRSST gives each pixel's time in seconds after the file's one time."""
+    time = data.variables.get("time")
+    if "sst_dtime" not in data or time is None or time.size != 1 or time.dtype.kind != "M":
+        return data
+    data = data.squeeze(time.dims)
+    seconds = _cleaned("sst_dtime", data.variables["sst_dtime"], style)
+    later = (np.nan_to_num(seconds.values.astype(float)) * 1e3).astype("timedelta64[ms]")
+    return data.drop_vars("sst_dtime").assign_coords(
+        time=(seconds.dims, time.values.flat[0] + later)
+    )
 
 
 def _renamed(data: xr.Dataset, renames: Mapping[str, str]) -> xr.Dataset:
