@@ -73,3 +73,10 @@ def test_the_cluster_sweep_is_saved_and_shows_skill(tmp_path):
     errors = xl.load(tmp_path / "sweep.nc").forcing_rmse.mean("realization")
     assert errors.letkf.skill({"parameter_radius": 20}).sel(parameter_radius=5, amplitude=2) > 0.75
     assert is_colourful(tmp_path / "skill.png")
+
+
+def test_a_radius_that_follows_the_flow_keeps_to_the_truth():
+    state_error = runpy.run_path(str(EXAMPLES / "flow_radius.py"))["state_error"]
+    fixed, following = (state_error(2.5, power, cycles=30, seed=0) for power in (0, 1))
+    assert fixed != following
+    assert max(fixed, following) < 0.5

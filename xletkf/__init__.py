@@ -15,16 +15,17 @@ from xletkf.cycling import assimilate
 from xletkf.errors import BlowUpError, DivergenceWarning, XletkfWarning
 from xletkf.estimation import EstimationWarning, estimate, learnt_method
 from xletkf.filters import LETKF
-from xletkf.geometry import Cartesian, Ring, Sphere
+from xletkf.geometry import Cartesian, Geometry, Ring, Sphere
 from xletkf.inflation import (
     AdaptiveInflation,
     AdditiveNoise,
     Drift,
     RelaxToPriorPerturbations,
     RelaxToPriorSpread,
+    Scheme,
     SpreadFloor,
 )
-from xletkf.localization import GaspariCohn, Window
+from xletkf.localization import GaspariCohn, Taper, Window
 from xletkf.members import Command, PerMember
 from xletkf.models import ODE, Lorenz96, StochasticLorenz96, TwoScaleLorenz96
 from xletkf.observing import observations, read_observations
@@ -53,14 +54,17 @@ __all__ = [
     "Drift",
     "EstimationWarning",
     "GaspariCohn",
+    "Geometry",
     "Lorenz96",
     "PerMember",
     "RelaxToPriorPerturbations",
     "RelaxToPriorSpread",
     "Ring",
+    "Scheme",
     "Sphere",
     "SpreadFloor",
     "StochasticLorenz96",
+    "Taper",
     "TwoScaleLorenz96",
     "Window",
     "XletkfWarning",

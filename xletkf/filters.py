@@ -22,7 +22,7 @@ class LETKF:
         analysis = mean + anomalies (A^-1 Y' R^-1 d + sqrt(k - 1) A^(-1/2))
 
     Args:
-        localization: A `Window` or a `GaspariCohn`. Without one, this is the ETKF.
+        localization: A `Window`, a `GaspariCohn` or a `Taper`. Without one, this is the ETKF.
         inflation: A factor on the background covariance, a scheme, or a list of these.
         vertical: One coordinate's own localization, as `{"level": GaspariCohn(half_width=200)}`.
             Its weight multiplies the horizontal one. Without it, a column shares one transform.
@@ -32,6 +32,9 @@ class LETKF:
             analysed as a logarithm or a logit, and the settings of its schemes are in those units.
         radii: For the observations of some variables, a radius or half-width in place of the
             localization's, as `{"sst": 50}` for a dense network among sparse ones.
+        coarse: Compute the transforms only this far apart, in the geometry's units, and
+            interpolate them. About half the half-width is much quicker on a fine grid, and nearly
+            as accurate. Runs, footprints and correlated errors do not use it.
         start_after: In a run, pass the variable through for this many cycles, as while the state
             spins up. A single analysis does not heed it.
 
@@ -49,12 +52,13 @@ class LETKF:
     bounds: tuple[float | None, float | None] | None = None
     start_after: int = 0
     radii: Mapping[str, float] | None = None
+    coarse: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.localization, Localization | None):
             raise ValueError(
-                f"localization must be a Window, a GaspariCohn or None, not {self.localization!r}. "
-                "For a radius r, pass Window(r)."
+                f"localization must be a Window, a GaspariCohn, a Taper or None, not "
+                f"{self.localization!r}. For a radius r, pass Window(r)."
             )
         if self.vertical is not None:
             entries = list(self.vertical.values()) if isinstance(self.vertical, Mapping) else []
@@ -71,7 +75,18 @@ class LETKF:
                 object.__setattr__(self, name, tuple(getattr(self, name)))
         check_count("start_after", self.start_after)
         self._check_radii()
+        self._check_coarse()
         self._treatment()
+
+    def _check_coarse(self) -> None:
+        if self.coarse is None:
+            return
+        check_number("coarse", self.coarse, positive=True)
+        length = getattr(self.localization, "_length", None)
+        if self.vertical or not isinstance(length, int | float):
+            raise ValueError("coarse needs a localization of one length, and no vertical one.")
+        if self.coarse > length:
+            raise ValueError(f"coarse={self.coarse} is wider than {self.localization} can bear.")
 
     def _check_radii(self) -> None:
         if self.radii is None:

@@ -17,11 +17,26 @@ from xletkf.kernels.layout import NEUTRAL_TREATMENT
 
 
 class Scheme:
-    """The base of the inflation schemes."""
+    """The base of the inflation schemes, and of your own.
+
+    Define `__call__(self, background, analysis)`. After the built-in schemes, it gets one
+    variable's members as DataArrays, and returns the analysis. Land and bounds are then restored.
+
+    Examples:
+        >>> class Widen(Scheme):
+        ...     def __call__(self, background, analysis):
+        ...         return analysis + 0.05 * (analysis - analysis.mean("member"))
+    """
 
     def _treatment(self) -> dict[str, float]:
         """The fields of the kernels' treatment record that this scheme sets."""
-        raise NotImplementedError
+        if not callable(self):
+            raise ValueError(f"{type(self).__name__} needs __call__(self, background, analysis).")
+        return {}
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={each!r}" for name, each in vars(self).items())
+        return f"{type(self).__name__}({settings})"
 
 
 Inflation = float | Scheme | Sequence[float | Scheme]

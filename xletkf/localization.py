@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import ClassVar
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
 from xletkf.errors import check_number
-from xletkf.kernels.layout import GASPARI_COHN, WINDOW
+from xletkf.kernels.curves import tabulate
+from xletkf.kernels.layout import CURVE, GASPARI_COHN, WINDOW
 
 
 class Localization:
-    """The base of `Window` and `GaspariCohn`."""
+    """The base of `Window`, `GaspariCohn` and `Taper`."""
 
     _taper: ClassVar[int]
     _field: ClassVar[str]
@@ -23,7 +26,7 @@ class Localization:
         return getattr(self, self._field)
 
     def __post_init__(self) -> None:
-        length, positive = self._length, self._taper == GASPARI_COHN
+        length, positive = self._length, self._taper != WINDOW
         name = f"The {self._field} of {type(self).__name__}"
         if isinstance(length, xr.DataArray):
             length = length.compute().astype(float) if length.ndim else float(length)
@@ -91,3 +94,68 @@ class GaspariCohn(Localization):
 
     _taper = GASPARI_COHN
     _field = "half_width"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Taper(Localization):
+    """Your own weight for each distance. It is tabulated once, so the analysis stays compiled.
+
+    Args:
+        function: From an array of distances to weights from 0 to 1. It may have steps and kinks.
+        reach: The distance beyond which the weight is 0.
+        scale: Distances are divided by this first. A DataArray gives each point its own.
+
+    Examples:
+        >>> import xletkf as xl
+        >>> method = xl.LETKF(xl.Taper(lambda distance: np.exp(-distance / 3), reach=12))
+    """
+
+    function: Callable[[np.ndarray], Any]
+    reach: float
+    scale: float | xr.DataArray = 1.0
+
+    _taper = CURVE
+    _field = "reach"
+    _curve: ClassVar[np.ndarray]
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise ValueError(f"A Taper needs a function of distance, not {self.function!r}.")
+        check_number("The reach of a Taper", self.reach, positive=True)
+        varies = isinstance(self.scale, xr.DataArray)
+        for each in (np.min(np.asarray(self.scale)), np.max(np.asarray(self.scale))):
+            check_number(
+                "The scale of a Taper", float(each) if varies else self.scale, positive=True
+            )
+        object.__setattr__(self, "_curve", tabulate(self._weights, float(self.reach)))
+
+    @property
+    def _length(self) -> float | xr.DataArray:
+        return self.scale * float(self.reach)
+
+    def _stretched(self, reach: float) -> Taper:
+        return replace(self, scale=reach / self.reach)
+
+    def _weights(self, distances: np.ndarray) -> np.ndarray:
+        flat = distances.flatten()
+        try:
+            with np.errstate(all="ignore"):
+                weights = np.broadcast_to(np.asarray(self.function(flat.copy()), float), flat.shape)
+        except (TypeError, ValueError):  # a function of one number, as with `math` or `if`
+            weights = np.array([self.function(each) for each in flat.tolist()], float)
+        if (bad := ~((weights >= -1e-9) & (weights <= 1 + 1e-9))).any():
+            raise ValueError(
+                f"A Taper's weights must lie from 0 to 1, but at the distance "
+                f"{flat[bad.argmax()]:g} it gives {weights[bad.argmax()]:g}."
+            )
+        return weights.reshape(distances.shape)
+
+    def __eq__(self, other: object) -> bool:
+        return super().__eq__(other) is True and np.array_equal(self._curve, other._curve)  # type: ignore[attr-defined]
+
+    __hash__ = Localization.__hash__
+
+    def __repr__(self) -> str:
+        digest = hashlib.sha256(self._curve[:, 3].round(6).tobytes()).hexdigest()[:6]
+        name = getattr(self.function, "__name__", type(self.function).__name__).strip("<>")
+        return super().__repr__().replace("(", f"(<{name} {digest}>, ", 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from xletkf.analysis import tiles as tiling
 from xletkf.analysis.fields import Fields
 from xletkf.analysis.network import prepare
 from xletkf.analysis.once import compare
+from xletkf.analysis.sensing import ByCorrelation
 from xletkf.filters import Method
 from xletkf.geometry import Geometries
 from xletkf.kernels.lanes import aligned_zeros
@@ -46,6 +48,9 @@ def local_observations(
         array([1., 2., 2., 1., 0., 0.])
     """
     fields = Fields.of(ensemble, member_dim)
+    for each in method.values() if isinstance(method, Mapping) else [method]:
+        if isinstance(getattr(each, "localization", None), ByCorrelation):
+            raise ValueError("Observations are counted by distance, and ByCorrelation has none.")
     judging = options.pop("operator", None), options.pop("outlier_threshold", None)
     network = prepare(fields, observations, method, geometry, *judging, **options)
     comparison, counts = compare(network, thread_count(None)), {}

@@ -34,6 +34,8 @@ class Group:
     radii: dict[str, float]  # for the observations of some variables
     inputs: dict[int, xr.Variable]  # the height and the radii, by their place in a site
     sizes: dict[Hashable, int]  # the dimensions along which the transform changes
+    curves: tuple[np.ndarray | None, ...] = (None, None)  # the tables of users' tapers
+    spacing: float = 0.0  # of the lattice on which the transforms are computed, if there is one
 
     def sites(self, sizes: dict[Hashable, int], region: Mapping[Hashable, slice]) -> np.ndarray:
         """The kernels' `[SITE_SIZE, point]` table for a region of the grid with these sizes."""
@@ -119,7 +121,15 @@ def group_of(
         raise ValueError(f"The positions and radii of {name!r} must not vary with the member.")
     sizes = {dim: size for dim, size in scene.variable(name).sizes.items() if dim in varying}
     observed = None if chosen.observed is None else tuple(sorted(chosen.observed))
-    return Group((name,), grid, (tapers[0], tapers[1]), observed, radii, inputs, sizes)
+    localizations = chosen.localization, next(iter((chosen.vertical or {}).values()), None)
+    curves = tuple(
+        getattr(each, "_curve", None) if on else None
+        for each, on in zip(localizations, tapers, strict=True)
+    )
+    spacing = float(chosen.coarse or 0) if grid else 0.0
+    return Group(
+        (name,), grid, (tapers[0], tapers[1]), observed, radii, inputs, sizes, curves, spacing
+    )
 
 
 def join(groups: list[Group], new: Group) -> None:
@@ -127,7 +137,16 @@ def join(groups: list[Group], new: Group) -> None:
 
     def key(group: Group) -> tuple[Any, ...]:
         geometry = group.grid and group.grid.geometry
-        return group.tapers, group.observed, group.radii, group.sizes, geometry
+        curves = [None if each is None else each.tobytes() for each in group.curves]
+        return (
+            group.tapers,
+            curves,
+            group.observed,
+            group.radii,
+            group.sizes,
+            group.spacing,
+            geometry,
+        )
 
     for index, group in enumerate(groups):
         if key(group) == key(new) and all(v.equals(new.inputs[i]) for i, v in group.inputs.items()):

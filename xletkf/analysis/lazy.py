@@ -18,6 +18,7 @@ from xletkf.analysis.network import Network
 from xletkf.analysis.pieces import Comparison, update_region
 from xletkf.analysis.predict import members_first
 from xletkf.analysis.sampling import Probe, sample, warn_of_doubts
+from xletkf.analysis.schemes import apply_schemes, own_schemes
 
 
 def for_workers(network: Network) -> Network:
@@ -137,4 +138,9 @@ def update(network: Network, comparison: Any, group_index: int, name: Hashable) 
     result = da.map_blocks(_update_chunk, waiting, comparison, group_index, name, meta=meta)
     analysis = result[: fields.members].astype(variable.dtype)
     analysis = da.moveaxis(analysis, 0, variable.get_axis_num(fields.member_dim))
+    if own_schemes(network.plan, name):
+        before = xr.Variable((fields.member_dim, *fields.sizes_of(name)), waiting[: fields.members])
+        before = before.astype(variable.dtype).transpose(*variable.dims)
+        changed = apply_schemes(network.plan, name, before, analysis)
+        analysis = da.where(da.from_delayed(comparison.used, (), int) > 0, changed, analysis)
     return analysis, result[-1] if adapts else None

@@ -15,6 +15,7 @@ from xletkf.analysis.network import Network, Operator
 from xletkf.analysis.pieces import Comparison, update_region
 from xletkf.analysis.report import make_report, warn_left_out
 from xletkf.analysis.scene import Derived, Grids
+from xletkf.analysis.schemes import apply_schemes
 from xletkf.analysis.sensing import CorrelatedErrors, prepare
 from xletkf.analysis.table import column
 from xletkf.errors import warn
@@ -245,7 +246,12 @@ def _update_in_memory(comparison: Comparison, threads: int) -> xr.Dataset:
         for names in [group.names] if group.sizes else [(name,) for name in group.names]:
             variables = {name: fields.dataset.variables[name] for name in names}
             results, census = update_region(comparison, index, variables, factors, {}, threads)
-            values |= results
+            for name, result in results.items():
+                values[name] = (
+                    apply_schemes(plan, name, variables[name], result)
+                    if comparison.used
+                    else result
+                )
             for name in names:
                 census[name].report(name)
     return _assemble(fields, values, factors)

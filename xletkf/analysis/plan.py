@@ -200,7 +200,7 @@ def _filters_by_name(scene: Scene, method: Method) -> dict[Hashable, LETKF]:
 
 def _check_one_space(grids: list[Grid]) -> None:
     for grid in grids[1:]:
-        same_kind = grid.geometry._sphere_radius == grids[0].geometry._sphere_radius
+        same_kind = grid.geometry._space == grids[0].geometry._space
         same_axes = len(grid.coordinates) == len(grids[0].coordinates)
         if not (same_kind and same_axes and np.allclose(grid.periods, grids[0].periods)):
             raise ValueError(

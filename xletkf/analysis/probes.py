@@ -155,7 +155,8 @@ class Prober:
             )
         labels = vertical_labels(self.observations)
         if not labels:
-            return lacking(self.observations, dim)
+            levels = f"If {dim!r} counts levels, a pressure, a height or a depth serves too."
+            return ValueError(f"{lacking(self.observations, dim)} {levels}")
         return ValueError(
             f"The observations have a {labels[0]!r}, but the ensemble does not say at what "
             f"{labels[0]} the levels {dim!r} of {name!r} lie. Give an expression or a function for "

@@ -36,7 +36,7 @@ def warn_of_no_reach(plan: Plan, observed: Observed, wanted: np.ndarray) -> None
 
 def _reach(group: Group, axis: int, other_radius: float) -> float:
     radius = group.inputs[(layout.RADIUS, layout.VERTICAL_RADIUS)[axis]].values.max()
-    return max(radius, other_radius) * (1 if group.tapers[axis] == layout.WINDOW else 2)
+    return max(radius, other_radius) * (2 if group.tapers[axis] == layout.GASPARI_COHN else 1)
 
 
 def _nearest(group: Group, positions: np.ndarray, heeded: np.ndarray, other: float) -> float | None:

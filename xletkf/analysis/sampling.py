@@ -75,7 +75,12 @@ class Probe:
         if not index:
             shape = (*field.shape, *self.corners.weight.shape)
             return np.broadcast_to(field.values[..., None, None], shape)
-        return field.values[(slice(None), slice(None), *index)]
+        values = field.values
+        if not values.flags.c_contiguous:
+            return values[(slice(None), slice(None), *index)]
+        # One member after the other is several times quicker than one point after the other.
+        flat = np.ravel_multi_index(index, values.shape[2:])
+        return values.reshape(*values.shape[:2], -1).take(flat, axis=2)
 
 
 def screened(
@@ -133,14 +138,12 @@ def _undeclared(
 
 def _weighted(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """The sum over the corners. One with no weight may be NaN."""
-    total = np.zeros(
-        np.broadcast_shapes(values.shape, weight.shape)[:-1], np.result_type(values, 1.0, weight)
-    )
     with np.errstate(invalid="ignore", over="ignore"):
-        for corner in range(weight.shape[-1]):
-            own = weight[..., corner]
-            total += np.where(own != 0, own * values[..., corner], 0.0)
-    return np.where(np.isinf(total), np.nan, total)
+        total = np.einsum("...c,...c->...", values, weight)
+        if not np.isfinite(total).all():
+            total = np.einsum("...c,...c->...", np.where(weight != 0, values, 0), weight)
+            total[np.isinf(total)] = np.nan
+    return total
 
 
 def sample(probe: Probe, picked: Sequence[np.ndarray], doubts: Counter) -> np.ndarray:

@@ -30,14 +30,16 @@ def tile_order(sites: np.ndarray, leaf: int) -> np.ndarray:
 
 
 def make_tiles(
-    network: Network, parts: Sequence[tuple[int, np.ndarray, Mapping[Hashable, np.ndarray]]]
+    network: Network,
+    parts: Sequence[tuple[int, np.ndarray, Mapping[Hashable, np.ndarray]]],
+    in_order: bool = False,
 ) -> Tiles:
     """Tiles for parts `(group, sites[:, point], {variable: columns[row, point]})`."""
     plan = network.plan
     names = list(plan.treatments)
     sites, group, rows, columns, variable = [], [], [], [], []
     for index, table, by_name in parts:
-        order = tile_order(table, WIDTH)
+        order = np.arange(table.shape[1]) if in_order else tile_order(table, WIDTH)
         lanes = (
             np.append(order, [order[-1]] * (-len(order) % WIDTH))
             .astype(np.int64)
@@ -50,10 +52,15 @@ def make_tiles(
         group.append(np.full(len(lanes), index))
         rows.append(np.full(len(lanes), len(stacked)))
         variable.append(np.tile(owners, len(lanes)))
-    filters = [
-        (*g.tapers, g.grid.periods, g.grid.geometry._sphere_radius) if g.grid else (*g.tapers, 0, 0)
-        for g in plan.groups
-    ]
+    filters, curves = [], [np.zeros((0, layout.CURVE_SIZE))]
+    for each in plan.groups:
+        tapers = list(each.tapers)
+        for axis, curve in enumerate(each.curves):
+            if curve is not None:
+                tapers[axis] += sum(map(len, curves))
+                curves.append(curve)
+        space = (each.grid.periods, each.grid.geometry._sphere_radius) if each.grid else (0, 0)
+        filters.append((*tapers, *space))
     treatments = [
         tuple(map(each.get, layout.NEUTRAL_TREATMENT)) for each in plan.treatments.values()
     ]
@@ -66,6 +73,7 @@ def make_tiles(
         np.array(filters, layout.FILTER),
         network.wanted,
         np.array(treatments, layout.TREATMENT),
+        np.concatenate(curves),
     )
 
 
@@ -112,7 +120,7 @@ class Search:
             tiles.sites[:, layout.RADIUS].max(axis=1),
             tiles.wanted.max(axis=1, initial=0)[tiles.group],
         )
-        reach = np.maximum(*radii) * np.where(tapers == layout.WINDOW, 1, 2)
+        reach = np.maximum(*radii) * np.where(tapers == layout.GASPARI_COHN, 2, 1)
         reach[tapers == layout.NO_TAPER] = np.inf
         firsts = np.arange(0, count, _TILES_PER_QUERY)
         points = tiles.sites[:, : layout.VERTICAL]

@@ -15,6 +15,7 @@ from xletkf.analysis.network import Network
 from xletkf.analysis.pieces import Comparison, update_region
 from xletkf.analysis.plan import make_plan
 from xletkf.analysis.scene import Scene
+from xletkf.analysis.schemes import apply_schemes
 from xletkf.analysis.sensing.footprints import Footprint
 from xletkf.analysis.sensing.preparing import whitener_of
 from xletkf.analysis.table import check_layout
@@ -130,6 +131,9 @@ class Problem:
             for names in [group.names] if group.sizes else [(name,) for name in group.names]:
                 variables = {name: self.parameters.variable(name, values[name]) for name in names}
                 updated |= update_region(comparison, index, variables, {}, {}, threads)[0]
+        for name in updated if comparison.used else ():
+            before = self.parameters.variable(name, values[name])
+            updated[name] = apply_schemes(network.plan, name, before, updated[name])
         return {name: updated[name].reshape(each.shape) for name, each in values.items()}
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Container, Hashable
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from xletkf.analysis.fields import check_decoded
 from xletkf.analysis.network import Network
 from xletkf.analysis.plan import Plan
 from xletkf.analysis.sampling import Probe, screened, warn_of_doubts
+from xletkf.analysis.schemes import apply_schemes, own_schemes
 from xletkf.analysis.tiles import make_tiles, noise_identity
 from xletkf.analysis.treating import mix_members
 from xletkf.kernels.innovations import Stencil
@@ -37,6 +38,7 @@ class Columns:
             check_decoded(name, variables[name])
             self.spans[name] = slice(self.count, self.count + math.prod(sizes.values()))
             self.count = self.spans[name].stop
+        self.own_schemes = [name for name in plan.filters if own_schemes(plan, name)]
         self.frozen = np.zeros(self.count, bool)
         for name, sizes in self.sizes.items():
             if (frozen := plan.frozen(name)) is not None:
@@ -97,6 +99,13 @@ class Columns:
         """Multiply a variable's anomalies by a number or a matrix, in place."""
         span, treatment = self.spans[name], self.plan.treatment(name)
         values[:, span] = mix_members(values[:, span], mixing, treatment, self.frozen[span])
+
+    def apply_schemes(self, before: np.ndarray, values: np.ndarray, waiting: Container) -> None:
+        """Let users' own schemes change the analysis `values`, in place."""
+        for name in (name for name in self.own_schemes if name not in waiting):
+            dims = self.plan.fields.dataset.variables[name].dims
+            background, analysis = (self.view(each, name, dims) for each in (before, values))
+            analysis[...] = apply_schemes(self.plan, name, xr.Variable(dims, background), analysis)
 
     def tiles(self, network: Network) -> Tiles:
         parts = []

@@ -111,6 +111,7 @@ class Loop:
             and work.network.linear
             and not any(each["period"] for each in work.plan.treatments.values())
             and not options.rotate
+            and not work.columns.own_schemes
             and options.watcher is None
             and work.network.sensing is None
             and work.residual is None
@@ -271,7 +272,9 @@ class _PythonLoop:
 
     def _analyse(self, cycle: int, update: Update) -> None:
         work, smoother, phase = self.work, self.work.smoother, self.work.phase(cycle)
+        before = self.values.copy() if work.columns.own_schemes else self.values
         update(work.ensemble, phase.tiles)
+        work.columns.apply_schemes(before, self.values, phase.waiting)
         key, rotates = int(work.keys[cycle]), self.options.rotate
         rotation = random_rotation(key, work.members) if rotates else None
         if smoother.lag:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -11,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xletkf.errors import check_number, suggest
-from xletkf.geometry.corners import Corners, along_axis
+from xletkf.geometry.corners import Corners
 from xletkf.geometry.grid import Geometry, Grid
 
 
@@ -72,38 +70,4 @@ class Cartesian(Geometry):
         return periods
 
     def _interpolate(self, grid: Grid, targets: Sequence[np.ndarray]) -> Corners:
-        if not grid.is_rectilinear:
-            return _in_simplices(grid, np.stack(targets, axis=1))
-        axes = zip(grid.coordinates, targets, grid.periods, strict=False)
-        each = (along_axis(nodes.dims[0], nodes.values, at, period) for nodes, at, period in axes)
-        return functools.reduce(operator.mul, each)
-
-
-def _in_simplices(grid: Grid, targets: np.ndarray) -> Corners:
-    """Linear interpolation in the Delaunay triangulation of scattered points."""
-    from scipy.spatial import Delaunay, QhullError
-
-    points = np.stack(grid.flat_coordinates(), axis=1)
-    source = np.arange(len(points))
-    for axis, period in enumerate(grid.periods):
-        if period:  # copies on both sides close the seam
-            shift = period * np.eye(points.shape[1])[axis]
-            points[:, axis] %= period
-            targets[:, axis] %= period
-            points, source = (
-                np.concatenate([points - shift, points, points + shift]),
-                np.tile(source, 3),
-            )
-    try:
-        mesh = Delaunay(points)
-    except (QhullError, ValueError) as error:
-        raise ValueError(
-            f"The points of {grid.geometry} enclose no area to interpolate in. "
-            "Name fewer coordinates, or pass operator=."
-        ) from error
-    simplex = mesh.find_simplex(targets)
-    affine = mesh.transform[simplex]
-    shares = np.einsum("tij,tj->ti", affine[:, :-1], targets - affine[:, -1])
-    weight = np.column_stack([shares, 1 - shares.sum(axis=1)])
-    weight[(simplex < 0)[:, None] | (weight < 1e-13)] = 0.0
-    return grid.corners_at(source[mesh.simplices[simplex]], weight)
+        return grid.linearly(targets, grid.periods)

@@ -44,7 +44,9 @@ def locate(
     observations then give their positions along the variable's own dimensions.
     """
     if not isinstance(geometry, Geometry | None):
-        raise ValueError(f"geometry must be a Ring, a Cartesian or a Sphere, not {geometry!r}.")
+        raise ValueError(
+            f"geometry must be a Ring, a Cartesian, a Sphere or another Geometry, not {geometry!r}."
+        )
     if geometry is None:
         own = _on_earth(domain, name, geographic)
         return own or (locate(domain, name, Ring()) if "site" in domain.sizes_of(name) else None)

@@ -60,29 +60,37 @@ def _observation_gram(
 
 @inner
 def _member_gram(
-    batch: Batch, local: np.ndarray, weights: Stack, count: int, members: int, factors: Factors
+    batch: Batch, scratch: Scratch, count: int, members: int, factors: Factors
 ) -> None:
-    """Z'Z and Z'd. Blocks of 2 by 4 sums stay in registers; they may run into the padding."""
-    y, gram = batch.anomalies, factors.reflectors
-    for i in range(0, members, 2):
-        for j in range(0, i + 2, 4):
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
-            for n in range(count):
-                obs = local[n]
-                a, b = weights[n] * y[obs, i], weights[n] * y[obs, i + 1]
-                y0, y1, y2, y3 = y[obs, j], y[obs, j + 1], y[obs, j + 2], y[obs, j + 3]
-                a0, a1, a2, a3 = a0 + a * y0, a1 + a * y1, a2 + a * y2, a3 + a * y3
-                b0, b1, b2, b3 = b0 + b * y0, b1 + b * y1, b2 + b * y2, b3 + b * y3
-            top, bottom = row(gram, i), row(gram, i + 1)
-            top[j], top[j + 1], top[j + 2], top[j + 3] = a0, a1, a2, a3
-            bottom[j], bottom[j + 1], bottom[j + 2], bottom[j + 3] = b0, b1, b2, b3
+    """Z'Z and Z'd, from a few observations at a time, which are packed to stay in the cache.
+
+    Six sums fit the registers of any processor. They may run into the padding.
+    """
+    y, weights, gram = scratch.packed, stack(scratch.weights), factors.reflectors
     for i in range(members):
         factors.gain[i] = 0.0
-    for n in range(count):
-        obs = local[n]
-        weighted = weights[n] * batch.innovation[obs]
+        for j in range(i + 6):
+            gram[i, j] = 0.0
+    for first in range(0, count, len(y)):
+        some = min(len(y), count - first)
+        for n in range(some):
+            obs = scratch.local[first + n]
+            weighted = weights[first + n] * batch.innovation[obs]
+            for i in range(members):
+                y[n, i] = batch.anomalies[obs, i]
+                factors.gain[i] += weighted * y[n, i]
         for i in range(members):
-            factors.gain[i] += weighted * y[obs, i]
+            sums = row(gram, i)
+            for block in range(i // 6 + 1):
+                j = 6 * block
+                s0, s1, s2 = sums[j], sums[j + 1], sums[j + 2]
+                s3, s4, s5 = sums[j + 3], sums[j + 4], sums[j + 5]
+                for n in range(some):
+                    a = weights[first + n] * y[n, i]
+                    s0, s1, s2 = s0 + a * y[n, j], s1 + a * y[n, j + 1], s2 + a * y[n, j + 2]
+                    s3, s4, s5 = s3 + a * y[n, j + 3], s4 + a * y[n, j + 4], s5 + a * y[n, j + 5]
+                sums[j], sums[j + 1], sums[j + 2] = s0, s1, s2
+                sums[j + 3], sums[j + 4], sums[j + 5] = s3, s4, s5
 
 
 @inner
@@ -179,7 +187,7 @@ def factorize(
                 weights[n] = sqrt(weights[n])
             _observation_gram(batch, scratch.local, weights, count, factors)
         else:
-            _member_gram(batch, scratch.local, weights, count, members, factors)
+            _member_gram(batch, scratch, count, members, factors)
         _tridiagonalize(factors, size)
     # Back substitution. An overflow must spoil the result, not pass for a huge precision.
     solved = splat(0.0 if math.isfinite(trace) else math.nan)

@@ -66,6 +66,11 @@ def inline(function: Kernel) -> Kernel:
     return numba.njit(forceinline=True, **_INNER)(function)
 
 
+def pasted(function: Kernel) -> Kernel:
+    """Paste a kernel into its callers before typing, so that what it calls is not built again."""
+    return numba.njit(inline="always", **_INNER)(function)
+
+
 def callback(function: Kernel, signature: Any, *, cache: bool) -> Any:
     """Compile a function that a cached kernel can call through its address."""
     if not cache:

@@ -14,7 +14,9 @@ import numpy as np
 from xletkf.kernels.lanes import WIDTH, aligned_zeros
 from xletkf.kernels.quadrature import POLES
 
-NO_TAPER, WINDOW, GASPARI_COHN = 0, 1, 2
+# A user's taper is CURVE plus the row at which its table begins.
+NO_TAPER, WINDOW, GASPARI_COHN, CURVE = 0, 1, 2, 3
+CURVE_SIZE = 7
 
 # A position has three horizontal axes and a vertical one. A site adds its two radii.
 VERTICAL, RADIUS, VERTICAL_RADIUS = 3, 4, 5
@@ -62,6 +64,7 @@ class Tiles(NamedTuple):
     filters: np.ndarray  # [group] of FILTER
     wanted: np.ndarray  # [group, kind of observation]: UNHEEDED, SITES_RADIUS, or its own radius
     treatments: np.ndarray  # [variable] of TREATMENT
+    curves: np.ndarray  # [row, CURVE_SIZE], the tables of users' tapers
 
 
 class Ensemble(NamedTuple):
@@ -116,6 +119,7 @@ class Scratch(NamedTuple):
     tall: np.ndarray  # [member + 1, obs, lane]
     inverses: np.ndarray  # [member, pole, lane]
     solutions: np.ndarray  # [member, pole, lane]
+    packed: np.ndarray  # [obs, member], for a few observations
 
 
 def padded(members: int) -> int:
@@ -155,8 +159,9 @@ def new_scratch(members: int, capacity: int) -> Scratch:
         np.zeros(capacity, np.int64),
         aligned_zeros(capacity),
         aligned_zeros(9, width),
-        aligned_zeros(width, width),
+        aligned_zeros(width, width + 4),
         aligned_zeros(members + 1, tall_rows(members)),
         aligned_zeros(members, poles),
         aligned_zeros(members + 1, poles),
+        np.zeros((48, width + 4)),
     )

@@ -21,11 +21,10 @@ def weigh_places(
 ) -> None:
     """Raise `weights[tile, slot[place], lane]` to each place's weight, so the nearest counts."""
     found_weights = stack(scratch.weights)
-    for tile, group in enumerate(tiles.group):
+    for tile in range(len(tiles.group)):
         nearby = candidates.obs[candidates.start[tile] : candidates.stop[tile]]
-        sites, largest = row(stack(tiles.sites), tile), row(stack(weights), tile)
-        rule, wanted, count = tiles.filters[group], tiles.wanted[group], len(places.kind)
-        found = find_local(sites, rule, wanted, nearby, places, count, scratch.local, found_weights)
+        largest = row(stack(weights), tile)
+        found = find_local(tiles, tile, nearby, places, len(places.kind), scratch)
         for n in range(found):
             at = slot[scratch.local[n]]
             largest[at] = max(largest[at], found_weights[n])

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xletkf.kernels.householder import dot
-from xletkf.kernels.jit import inline, inner
+from xletkf.kernels.jit import inline, inner, pasted
 from xletkf.kernels.lanes import WIDTH, Lanes, Stack, lane, splat, sqrt, where, with_lane
 from xletkf.kernels.layout import Ensemble
 
@@ -89,7 +89,7 @@ def has_schemes(treatment: Any) -> bool:
     return relaxed + treatment.adaptive_std + treatment.noise + treatment.floor > 0.0
 
 
-@inner
+@pasted
 def restore_spread(
     x: Stack,
     background: Stack,

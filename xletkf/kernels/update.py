@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 
-from xletkf.kernels.bounds import confine_column, is_mapped, limit_shift, map_bounds
+from xletkf.kernels.bounds import limit_shift
 from xletkf.kernels.factor import Factors, factorize
-from xletkf.kernels.jit import entry, inline, inner
-from xletkf.kernels.lanes import WIDTH, Lanes, Stack, lane, largest, row, splat, stack, where
+from xletkf.kernels.jit import entry, inline, pasted
+from xletkf.kernels.lanes import WIDTH, lane, largest, row, splat, stack
 from xletkf.kernels.layout import NO_TAPER, Batch, Candidates, Ensemble, Scratch, Tiles
-from xletkf.kernels.spread import Evidence, has_schemes, restore_spread
+from xletkf.kernels.rows import finish_row, read_row
+from xletkf.kernels.spread import Evidence
 from xletkf.kernels.transform import factor_shifts, quadrature_level, transform
 from xletkf.kernels.weights import find_local, keep_local
 
@@ -29,58 +29,37 @@ def _gather_evidence(batch: Batch, scratch: Scratch, found: int, members: int) -
     return Evidence(count, misfit * float(members - 1), trace)
 
 
-@inner
-def _read_row(values: np.ndarray, columns: np.ndarray, treatment: Any, x: np.ndarray) -> Lanes:
-    """Put a row's inflated anomalies in x, and return its mean."""
-    members = values.shape[0]
-    for point in range(WIDTH):
-        source = columns[point]
-        for i in range(members):
-            x[i, point] = values[i, source]
-    if is_mapped(treatment):
-        map_bounds(x, treatment.lower, treatment.upper, np.bool_(False))
-    # Measured from the first member, equal members have anomalies of exactly zero.
-    anomalies = stack(x)
-    origin, offset = anomalies[0], splat(0.0)
-    for i in range(members):
-        offset += anomalies[i] - origin
-    offset /= float(members)
-    scale = math.sqrt(treatment.factor)
-    for i in range(members):
-        anomalies[i] = (anomalies[i] - origin - offset) * scale
-    return origin + offset
-
-
-@inner
-def _write_row(
-    values: np.ndarray,
-    frozen: np.ndarray,
-    columns: np.ndarray,
-    treatment: Any,
-    x: np.ndarray,
-    mean: Lanes,
-    changed: Lanes,
-) -> None:
-    """Store mean + x at the points that changed. The others keep every bit."""
-    members, analysis = values.shape[0], stack(x)
-    for i in range(members):
-        analysis[i] += mean
-    if is_mapped(treatment):
-        map_bounds(x, treatment.lower, treatment.upper, np.bool_(True))
-    if treatment.confined > 0.0:
-        for point in range(WIDTH):
-            confine_column(x, point, values, columns[point], treatment.lower, treatment.upper)
-    for point in range(WIDTH):
-        if lane(changed, point) > 0.0 and not frozen[columns[point]]:
-            target = columns[point]
-            for i in range(members):
-                values[i, target] = x[i, point]
-
-
 @inline
-def _copy(source: Stack, target: Stack, size: int) -> None:
-    for i in range(size):
-        target[i] = source[i]
+def _factors_in(scratch: Scratch) -> Factors:
+    vectors = stack(scratch.vectors)
+    tau, pivots, coupling, gain = row(vectors, 0), row(vectors, 1), row(vectors, 2), row(vectors, 3)
+    return Factors(stack(scratch.matrix), tau, pivots, coupling, gain, row(vectors, 4))
+
+
+@pasted
+def _factor_tile(
+    tiles: Tiles,
+    tile: int,
+    batch: Batch,
+    count: int,
+    candidates: Candidates,
+    scratch: Scratch,
+    members: int,
+) -> tuple[int, int, Any, Evidence]:
+    """The number of local observations, the size of T, its quadrature rule, and the evidence."""
+    nearby = candidates.obs[candidates.start[tile] : candidates.stop[tile]]
+    if len(candidates.weight):
+        given = row(stack(candidates.weight), tile)
+        found = keep_local(nearby, given, scratch.local, stack(scratch.weights))
+    else:
+        found = find_local(tiles, tile, nearby, batch, count, scratch)
+    evidence, size, level = _gather_evidence(batch, scratch, found, members), found, np.intp(0)
+    if found:
+        trace, factors = largest(evidence.trace), _factors_in(scratch)
+        size = factorize(batch, scratch, found, members, trace, factors)
+        level = quadrature_level(trace)
+        factor_shifts(factors, size, level, scratch)
+    return found, size, level, evidence
 
 
 @entry
@@ -99,50 +78,56 @@ def update_tiles(
 
     A point that is frozen, or NaN in any member, is left as it is. `key` seeds the additive noise.
     """
-    values, members, vectors = ensemble.values, ensemble.values.shape[0], stack(scratch.vectors)
-    tau, pivots, coupling, gain = row(vectors, 0), row(vectors, 1), row(vectors, 2), row(vectors, 3)
-    factors = Factors(stack(scratch.matrix), tau, pivots, coupling, gain, row(vectors, 4))
-    background, x = row(vectors, 5), scratch.vectors[6][:members]
-    evidence, size, level = Evidence(splat(0.0), splat(0.0), splat(0.0)), np.intp(0), np.intp(0)
-    found = np.intp(0)
-    given = len(candidates.weight) > 0
+    members, factors = len(ensemble.values), _factors_in(scratch)
+    background, x = row(stack(scratch.vectors), 5), scratch.vectors[6][:members]
+    evidence = Evidence(splat(0.0), splat(0.0), splat(0.0))
+    found = size = level = np.intp(0)
     for tile in range(first, last):
         group = tiles.group[tile]
         rule = tiles.filters[group]
-        localized = given or rule.taper != NO_TAPER or rule.vertical_taper != NO_TAPER
+        localized = rule.taper != NO_TAPER or rule.vertical_taper != NO_TAPER
         # Without localization, one factorization serves all the tiles of a group.
-        if localized or tile == first or group != tiles.group[tile - 1]:
-            nearby = candidates.obs[candidates.start[tile] : candidates.stop[tile]]
-            sites, weights = row(stack(tiles.sites), tile), stack(scratch.weights)
-            if given:
-                found = keep_local(
-                    nearby, row(stack(candidates.weight), tile), scratch.local, weights
-                )
-            else:
-                found = find_local(
-                    sites, rule, tiles.wanted[group], nearby, batch, count, scratch.local, weights
-                )
-            size = found
-            evidence = _gather_evidence(batch, scratch, found, members)
-            if found:
-                trace = largest(evidence.trace)
-                size = factorize(batch, scratch, found, members, trace, factors)
-                level = quadrature_level(trace)
-                factor_shifts(factors, size, level, scratch)
+        if localized or len(candidates.weight) or tile == first or group != tiles.group[tile - 1]:
+            found, size, level, evidence = _factor_tile(
+                tiles, tile, batch, count, candidates, scratch, members
+            )
         for index in range(tiles.first_row[tile], tiles.first_row[tile + 1]):
             columns, treatment = tiles.columns[index], tiles.treatments[tiles.variable[index]]
-            mean = _read_row(values, columns, treatment, x)
-            everywhere = abs(treatment.factor - 1.0) + treatment.floor
-            changed = where(abs(mean) < math.inf, evidence.count + everywhere, 0.0)
-            if has_schemes(treatment) or treatment.confined > 0.0:
-                _copy(stack(x), background, members)
+            mean, shift = read_row(ensemble.values, columns, treatment, x, background), splat(0.0)
             if size:
                 shift = transform(factors, size, level, batch, scratch, stack(x), members)
-                if treatment.confined > 0.0:
-                    shift = limit_shift(
-                        shift, mean, background, members, treatment.kind, batch, scratch, found
-                    )
-                mean += shift
-            if has_schemes(treatment):
-                restore_spread(stack(x), background, treatment, evidence, ensemble, columns, key)
-            _write_row(values, ensemble.frozen, columns, treatment, x, mean, changed)
+            if treatment.confined > 0.0:
+                kind = treatment.kind
+                shift = limit_shift(shift, mean, background, members, kind, batch, scratch, found)
+            finish_row(ensemble, columns, treatment, x, background, mean, shift, evidence, key)
+
+
+@entry
+def node_transforms(
+    tiles: Tiles, batch: Batch, candidates: Candidates, scratch: Scratch, transforms: np.ndarray
+) -> None:
+    """The same step on each member's unit vector, at points whose column is their number.
+
+    `transforms[point, j]` gets the analysis anomalies of unit vector j and then the mean's
+    increment. The last row gets the evidence.
+    """
+    members, x = transforms.shape[1] - 1, row(stack(scratch.vectors), 6)
+    for tile in range(len(tiles.group)):
+        _, size, level, evidence = _factor_tile(
+            tiles, tile, batch, len(batch.kind), candidates, scratch, members
+        )
+        for j in range(members):
+            for i in range(members + 1):
+                x[i] = 1.0 if i == j else 0.0
+            if size:
+                x[members] = transform(
+                    _factors_in(scratch), size, level, batch, scratch, x, members
+                )
+            for point in range(WIDTH):
+                target = transforms[tiles.columns[tile, point], j]
+                for i in range(members + 1):
+                    target[i] = scratch.vectors[6, i, point]
+        for point in range(WIDTH):
+            sums = transforms[tiles.columns[tile, point], members]
+            sums[0], sums[1] = lane(evidence.count, point), lane(evidence.misfit, point)
+            sums[2] = lane(evidence.trace, point)

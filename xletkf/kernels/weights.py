@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from xletkf.kernels.jit import entry, inline, inner
+from xletkf.kernels.curves import look_up
+from xletkf.kernels.jit import entry, inline, inner, pasted
 from xletkf.kernels.lanes import Lanes, Stack, largest, rint, row, splat, sqrt, stack, where
 from xletkf.kernels.layout import (
+    CURVE,
     NO_TAPER,
     RADIUS,
     SITES_RADIUS,
@@ -40,10 +42,12 @@ def _arc(chord: Lanes, radius: float) -> Lanes:
 
 
 @inline
-def _taper(shape: int, distance: Lanes, radius: Lanes) -> Lanes:
-    """A window, or the fifth-order function of Gaspari and Cohn (1999) with this half-width."""
+def _taper(shape: int, distance: Lanes, radius: Lanes, curves: np.ndarray) -> Lanes:
+    """A window, a user's curve, or the function of Gaspari and Cohn (1999) with this half-width."""
     if shape == WINDOW:
         return distance <= radius
+    if shape >= CURVE:
+        return look_up(curves, shape - CURVE, distance, radius)
     z = distance / radius
     near = 1.0 + z * z * (-5 / 3 + z * (5 / 8 + z * (0.5 - 0.25 * z)))
     # The outer branch in factored form, which cannot round to a negative weight.
@@ -52,49 +56,48 @@ def _taper(shape: int, distance: Lanes, radius: Lanes) -> Lanes:
     return where(z <= 1.0, near, far)
 
 
-@inline
-def _weight(sites: Stack, rule: Any, position: np.ndarray, obs: int, radius: float) -> Lanes:
-    weight = splat(1.0)
-    if rule.taper != NO_TAPER:
-        if math.isnan(position[obs, 0]):  # it measures a global parameter
-            return splat(0.0)
-        squared = splat(0.0)
-        for axis in range(3):
-            gap, period = sites[axis] - position[obs, axis], rule.period[axis]
-            if period > 0.0:
-                gap -= period * rint(gap * (1.0 / period))
-            squared += gap * gap
-        distance = sqrt(squared)
-        if rule.sphere_radius > 0.0:
-            distance = _arc(distance, rule.sphere_radius)
-        weight = _taper(
-            rule.taper, distance, sites[RADIUS] if radius == SITES_RADIUS else splat(radius)
-        )
-    height = position[obs, VERTICAL]
+@pasted
+def _weight(
+    sites: Stack, rule: Any, position: np.ndarray, obs: int, radius: float, curves: np.ndarray
+) -> Lanes:
+    weight, height = splat(1.0), position[obs, VERTICAL]
     if rule.vertical_taper != NO_TAPER and not math.isnan(height):
-        weight *= _taper(rule.vertical_taper, abs(sites[VERTICAL] - height), sites[VERTICAL_RADIUS])
-    return weight
+        apart = abs(sites[VERTICAL] - height)
+        weight = _taper(rule.vertical_taper, apart, sites[VERTICAL_RADIUS], curves)
+        if largest(weight) == 0.0:
+            return weight
+    if rule.taper == NO_TAPER:
+        return weight
+    if math.isnan(position[obs, 0]):  # it measures a global parameter
+        return splat(0.0)
+    squared = splat(0.0)
+    for axis in range(3):
+        gap, period = sites[axis] - position[obs, axis], rule.period[axis]
+        if period > 0.0:
+            gap -= period * rint(gap * (1.0 / period))
+        squared += gap * gap
+    distance = sqrt(squared)
+    if rule.sphere_radius > 0.0:
+        distance = _arc(distance, rule.sphere_radius)
+    radii = sites[RADIUS] if radius == SITES_RADIUS else splat(radius)
+    return weight * _taper(rule.taper, distance, radii, curves)
 
 
 @inner
 def find_local(
-    sites: Stack,
-    rule: Any,
-    wanted: np.ndarray,
-    candidates: np.ndarray,
-    batch: Batch,
-    count: int,
-    local: np.ndarray,
-    weights: Stack,
+    tiles: Tiles, tile: int, candidates: np.ndarray, batch: Batch, count: int, scratch: Scratch
 ) -> int:
     """List the candidates that reach any point of the tile, with their weights; count them."""
-    found = 0
+    sites, weights, group = row(stack(tiles.sites), tile), stack(scratch.weights), tiles.group[tile]
+    rule, wanted, found = tiles.filters[group], tiles.wanted[group], 0
     for obs in candidates:
         if obs >= count:
             break
         if batch.kind[obs] >= 0 and wanted[batch.kind[obs]] != UNHEEDED:
-            weight = _weight(sites, rule, batch.position, obs, wanted[batch.kind[obs]])
-            local[found], weights[found] = obs, weight
+            weight = _weight(
+                sites, rule, batch.position, obs, wanted[batch.kind[obs]], tiles.curves
+            )
+            scratch.local[found], weights[found] = obs, weight
             found += largest(weight) > 0.0
     return found
 
@@ -116,15 +119,7 @@ def count_local(
 ) -> None:
     """Fill `counts[tile, lane]` with the number of observations that have a weight there."""
     weights, totals = stack(scratch.weights), stack(counts)
-    for tile, group in enumerate(tiles.group):
+    for tile in range(len(tiles.group)):
         nearby = candidates.obs[candidates.start[tile] : candidates.stop[tile]]
-        sites, rule, wanted = (
-            row(stack(tiles.sites), tile),
-            tiles.filters[group],
-            tiles.wanted[group],
-        )
-        found = find_local(
-            sites, rule, wanted, nearby, batch, len(batch.kind), scratch.local, weights
-        )
-        for n in range(found):
+        for n in range(find_local(tiles, tile, nearby, batch, len(batch.kind), scratch)):
             totals[tile] += weights[n] > 0.0

@@ -26,7 +26,7 @@ from xletkf.filters import LETKF, Method
 from xletkf.geometry import Geometries
 from xletkf.inflation import Inflation, Scheme, SpreadFloor
 from xletkf.kernels.threads import in_a_worker
-from xletkf.localization import GaspariCohn, Window
+from xletkf.localization import GaspariCohn, Taper, Window
 from xletkf.models import CompiledModel
 from xletkf.sweeps import sweep
 from xletkf.tuning import candidates
@@ -67,7 +67,7 @@ def tune(
     parameter_radius: float | Iterable[float] | None = None,
     inflation: float | Scheme | Iterable[Inflation] | None = None,
     parameter_inflation: float | Scheme | Iterable[Inflation] | None = None,
-    localization: type[Window] | type[GaspariCohn] = GaspariCohn,
+    localization: type[Window] | type[GaspariCohn] | Taper = GaspariCohn,
     base: Method | None = None,
     spin_up: int | None = None,
     times: Any = None,
@@ -94,7 +94,8 @@ def tune(
         parameter_radius: Likewise.
         inflation: The state's candidates. By default `AdaptiveInflation` at three speeds.
         parameter_inflation: By default a `SpreadFloor` at 1% to 100% of the first spread.
-        localization: `Window` or `GaspariCohn`, to which a radius is passed.
+        localization: `Window` or `GaspariCohn`, to which a radius is passed; or a `Taper`, which
+            is stretched until its reach is the radius.
         base: Filters from which to take `bounds`, `vertical` and `observed`.
         spin_up: How many cycles are not scored. By default a third.
         parallel: Run each step's trials at once, on the active dask scheduler. The model and the
@@ -111,9 +112,9 @@ def tune(
         >>> type(method["forcing"].inflation).__name__
         'SpreadFloor'
     """
-    if localization not in (Window, GaspariCohn):
+    if not (isinstance(localization, Taper) or localization in (Window, GaspariCohn)):
         raise ValueError(
-            f"localization must be the class Window or GaspariCohn, not {localization!r}."
+            f"localization must be the class Window or GaspariCohn, or a Taper, not {localization}."
         )
     check_passed_on(options)
     if options.get("checkpoint") is not None:
@@ -142,7 +143,7 @@ def tune(
         # A footprint is given for all the observations, so they must stay together.
         some = observations if "footprint" in reading else _busiest_cycle(observations, schedule)
         network = prepare(fields, some, probe, geometry, operator, None, **reading)
-        return candidates.radii(network, names, support=1 if localization is Window else 2)
+        return candidates.radii(network, names, support=2 if localization is GaspariCohn else 1)
 
     axes: dict[str, Axis] = {}
     if estimated and parameter_inflation is None:
@@ -155,7 +156,8 @@ def tune(
     if estimated:
         axes["parameter_radius"] = radii(parameter_radius, estimated)
     spreads = {name: candidates.first_spread(fields, name, templates[name]) for name in estimated}
-    space = _Space(axes, templates, spreads, localization)
+    at_radius = localization._stretched if isinstance(localization, Taper) else localization
+    space = _Space(axes, templates, spreads, at_radius)
     space.check()
 
     options |= {"times": times, "geometry": geometry, "operator": operator, "seed": seed}

@@ -1,0 +1,127 @@
+"""This tree beside the last release, on one thread: python tests/benchmarks/released.py [CASE ...].
+
+Each side runs in a process of its own, from its own copy of the package and with its own compiled
+kernels. Both use the libraries of this Python. Times are CPU times.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import xletkf as xl
+
+RELEASE, ROOT = "74eeebb", Path(__file__).parents[2]
+
+
+def timed(function):
+    start = time.process_time()
+    result = function()
+    return time.process_time() - start, result
+
+
+def compilation():
+    """The first run in an empty cache."""
+    seconds, run = timed(xl.experiments.spatial(cycles=3).run)
+    return seconds, run.state_final.values
+
+
+def paper():
+    """The paper's 1,500 cycles: the median of 15 runs."""
+    given = xl.experiments.spatial().setup()
+    runs = [timed(lambda: xl.assimilate(*given[:4], threads=1)) for _ in range(16)]
+    return np.median([seconds for seconds, _ in runs[1:]]), runs[0][1].state_mean.values[:20]
+
+
+def global_model(vertical=None):
+    """90 by 180 columns, 30 levels, four float32 variables, 40 members, 200,000 observations."""
+    rng, count = np.random.default_rng(0), 200_000
+    axes = {"level": np.arange(30.0), "lat": np.arange(-89.0, 90, 2), "lon": np.arange(0.0, 360, 2)}
+    dims, shape = ("member", *axes), (40, *map(len, axes.values()))
+    ensemble = xr.Dataset({name: (dims, rng.standard_normal(shape, "f4")) for name in "uvtq"}, axes)
+    table = {
+        "lat": np.degrees(np.arcsin(rng.uniform(-1, 1, count))),
+        "lon": rng.uniform(0, 360, count),
+        "level": rng.uniform(0, 29, count),
+        "variable": rng.choice(list("uvtq"), count),
+        "value": rng.normal(size=count),
+    }
+    obs = xl.observations(pd.DataFrame(table), error_std=1)
+    method = xl.LETKF(xl.GaspariCohn(300), vertical=vertical)
+    xl.analyze(ensemble.isel(lat=slice(2)), obs, method, return_report=True)  # loads the kernels
+    seconds, analysis = timed(lambda: xl.analyze(ensemble, obs, method, threads=1))
+    return seconds, analysis.t.values[::13, ::7]
+
+
+def vertical():
+    """The same with a vertical half-width of 3 levels."""
+    return global_model({"level": xl.GaspariCohn(3)})
+
+
+def coarse():
+    """A million smooth points, exactly and with coarse transforms."""
+    side, rng = 1000, np.random.default_rng(0)
+    grid = xr.DataArray(0.0, {"y": np.arange(side), "x": np.arange(side)}, ("y", "x"))
+    plane = xl.Cartesian(("x", "y"))
+    draws = xl.smooth_ensemble(
+        grid, members=41, mean=0, std=1, length_scale=12, seed=0, geometry=plane
+    )
+    ensemble, truth = draws[1:], draws[0].drop_vars("member", errors="ignore")
+    y, x = rng.integers(side, size=(2, side**2 // 10))
+    table = pd.DataFrame({"x": x, "y": y, "value": truth.values[y, x] + rng.normal(size=len(x))})
+    obs, found = xl.observations(table, error_std=1), {}
+    for spacing in (None, 5, 7):
+        method = xl.LETKF(xl.GaspariCohn(9), coarse=spacing)
+        xl.analyze(ensemble[:, :9, :9], obs, method, geometry=plane, return_report=True)
+        seconds, analysis = timed(
+            lambda m=method: xl.analyze(ensemble, obs, m, geometry=plane, threads=1)
+        )
+        found[spacing] = seconds, float(analysis.letkf.rmse(truth))
+        speed, error = np.divide(found[None], found[spacing])
+        print(
+            f"coarse={spacing}: {seconds:.2f} s, {speed:.2f} times as fast, RMSE x {1 / error:.4f}"
+        )
+
+
+CASES = {each.__name__: each for each in (compilation, paper, global_model, vertical)}
+
+
+def compare(cases):
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        packed = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "xletkf"])
+        subprocess.run(["tar", "-x", "-C", folder], input=packed, check=True)
+        for case in cases:
+            results = []
+            for side, tree in (("now", ROOT), ("released", folder)):
+                own = {"PYTHONPATH": str(tree), "NUMBA_CACHE_DIR": str(folder / side)}
+                words = [sys.executable, __file__, case, "--save", folder / "result.npz"]
+                subprocess.run(words, env=os.environ | own, check=True)
+                results.append(dict(np.load(folder / "result.npz")))
+            (now, ours), (then, theirs) = (each.values() for each in results)
+            print(
+                f"{case}: {then / now:.2f} times as fast ({now:.3g} s against {then:.3g} s), "
+                f"differs by {np.abs(ours - theirs).max():.0e}",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"{', '.join(CASES)} or coarse")
+    parser.add_argument("--save", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    chosen = options.cases or [*CASES, "coarse"]
+    if options.save:
+        np.savez(options.save, *CASES[chosen[0]]())
+    else:
+        compare([case for case in CASES if case in chosen])
+        if "coarse" in chosen:
+            coarse()
