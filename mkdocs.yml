@@ -26,14 +26,22 @@ nav:
   - index.md
   - getting-started.md
   - data-model.md
+  - which-verb.md
   - Your own problem:
       - your-own-model.md
+      - model-data.md
+      - priors.md
       - observations-and-geometry.md
       - observation-files.md
-      - model-data.md
+      - footprints-and-errors.md
+      - extending.md
+  - Running:
+      - choosing-settings.md
+      - calibration.md
+      - long-runs.md
       - external-model.md
       - model-recipes.md
-      - choosing-settings.md
+      - programs.md
   - Studying results:
       - sweeps.md
       - diagnostics.md
