@@ -6,10 +6,11 @@ BIN := .venv/bin
 demo: .venv/run.installed
 	$(BIN)/xletkf run spatial -o run.nc
 
-# The short run compiles the kernels once, before each test process would.
+# The short run compiles the kernels once, before each test process would. Those processes fill the
+# cores, so threads of BLAS would only wait for each other.
 test: .venv/test.installed
 	$(BIN)/xletkf run spatial --cycles 3 > /dev/null
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check

@@ -1,6 +1,6 @@
 """One analysis of a labelled ensemble."""
 
+from xletkf.analysis.analyzing import analyze
 from xletkf.analysis.coverage import local_observations
-from xletkf.analysis.once import analyze
 
 __all__ = ["analyze", "local_observations"]

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from xletkf.analysis import tiles as tiling
-from xletkf.analysis.fields import Fields
+from xletkf.analysis.analyzing import compare
+from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.network import prepare
-from xletkf.analysis.once import compare
 from xletkf.analysis.sensing import ByCorrelation
 from xletkf.filters import Method
 from xletkf.geometry import Geometries

@@ -14,8 +14,8 @@ import xarray as xr
 
 from xletkf.analysis.census import Census
 from xletkf.analysis.graphs import delay, read_again
+from xletkf.analysis.in_memory import Comparison, update_region
 from xletkf.analysis.network import Network
-from xletkf.analysis.pieces import Comparison, update_region
 from xletkf.analysis.predict import members_first
 from xletkf.analysis.sampling import Probe, sample, warn_of_doubts
 from xletkf.analysis.schemes import apply_schemes, own_schemes

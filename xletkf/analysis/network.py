@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.fields import Fields, check_decoded
+from xletkf.analysis.ensemble import Fields, check_decoded
 from xletkf.analysis.placing import place
 from xletkf.analysis.plan import Plan, make_plan
 from xletkf.analysis.probes import Prober
@@ -17,7 +17,6 @@ from xletkf.analysis.reach import warn_of_no_reach
 from xletkf.analysis.sampling import Probe
 from xletkf.analysis.scene import Derived, Grids, Scene
 from xletkf.analysis.table import check_layout, check_value_units, kinds_of, values_of
-from xletkf.analysis.table import column as column
 from xletkf.analysis.vectors import probes_of
 from xletkf.errors import check_number, suggest
 from xletkf.filters import Method

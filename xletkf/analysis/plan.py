@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xletkf.analysis.census import Treatment
-from xletkf.analysis.fields import Fields, check_decoded, valid_range
+from xletkf.analysis.ensemble import Fields, check_decoded, valid_range
 from xletkf.analysis.groups import Group, Vertical, group_of, join
 from xletkf.analysis.scene import Scene
 from xletkf.analysis.treating import has_bounds

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xletkf.analysis.census import Treatment
-from xletkf.analysis.fields import Fields
+from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.network import Network, Operator
 from xletkf.analysis.plan import Plan
 from xletkf.analysis.sampling import Probe, compare_directions, sample, warn_of_doubts

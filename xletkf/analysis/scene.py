@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from xletkf.analysis.fields import Fields
+from xletkf.analysis.ensemble import Fields
 from xletkf.errors import suggest
 from xletkf.expressions import Formula, Lookup, parse, require_inputs
 from xletkf.geometry import Geometries, Geometry, Grid

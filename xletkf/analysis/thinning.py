@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xletkf.analysis.fields import Fields
+from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.network import Network, prepare
 from xletkf.analysis.placing import vertical_labels
 from xletkf.analysis.sampling import Probe

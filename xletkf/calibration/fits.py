@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.fields import Fields
+from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.report import make_report
 from xletkf.calibration.steps import Progress
 from xletkf.kernels.layout import Observed

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xletkf.analysis.census import Census
-from xletkf.analysis.fields import Fields, with_values
+from xletkf.analysis.ensemble import Fields, with_values
 from xletkf.analysis.plan import Plan
 from xletkf.analysis.treating import has_bounds, narrow, wrapped
 from xletkf.errors import warn

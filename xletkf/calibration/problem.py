@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xletkf.analysis import sensing
-from xletkf.analysis.fields import Fields
+from xletkf.analysis.ensemble import Fields
+from xletkf.analysis.in_memory import Comparison, update_region
 from xletkf.analysis.network import Network
-from xletkf.analysis.pieces import Comparison, update_region
 from xletkf.analysis.plan import make_plan
 from xletkf.analysis.scene import Scene
 from xletkf.analysis.schemes import apply_schemes

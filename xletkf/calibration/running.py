@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.fields import Fields
+from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.table import column
 from xletkf.labels import require_same_labels
 from xletkf.members.failures import Failure, not_finite

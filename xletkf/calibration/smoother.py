@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.fields import Fields
-from xletkf.analysis.pieces import Comparison
+from xletkf.analysis.ensemble import Fields
+from xletkf.analysis.in_memory import Comparison
 from xletkf.analysis.report import warn_left_out
 from xletkf.analysis.scene import Grids
 from xletkf.analysis.sensing import CorrelatedErrors

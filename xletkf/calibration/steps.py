@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from xletkf.analysis.pieces import Comparison
+from xletkf.analysis.in_memory import Comparison
 from xletkf.calibration.parameters import Values
 
 # An update sees errors so inflated that the squared misfit is at most this. It may then be linear.

@@ -29,7 +29,7 @@ _PHRASES = {
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--monthfirst",
     "Pass geometry=Ring(dim), Cartesian((x, y)) or Sphere(lat, lon), or a mapping with one for "
-    "each variable.": "Give --grid, --sphere, --cartesian or --ring, or leave it out with --update.",
+    "each variable.": "Give --grid, --sphere, --cartesian or --ring; or use --update.",
     "Name their positions as the ensemble's are named.": "Name it with --rename OLD=NEW.",
     "pass geometry=Sphere(lat, lon)": "give --sphere LAT,LON",
     "with geometry=Sphere(lat, lon)": "with --sphere LAT,LON",
@@ -77,7 +77,7 @@ def execute(arguments: argparse.Namespace) -> None:
 def _prepare(
     arguments: argparse.Namespace, background: Background, grids: list[xr.Dataset], threads: int
 ) -> tuple[Network, dict[str, int]]:
-    from xletkf.analysis.fields import Fields
+    from xletkf.analysis.ensemble import Fields
     from xletkf.analysis.network import prepare
     from xletkf.cli import analyze_method as method
     from xletkf.cli import analyze_observations as observing
@@ -108,7 +108,7 @@ def _prepare(
 
 
 def _dry_run(network: Network, notes: dict[str, int], threads: int) -> list[str]:
-    from xletkf.analysis.once import compare
+    from xletkf.analysis.analyzing import compare
     from xletkf.analysis.report import make_report
     from xletkf.cli import analyze_summary as summary
 
@@ -128,7 +128,7 @@ def _update(
     outputs: Sequence[Path],
     threads: int,
 ) -> list[str]:
-    from xletkf.analysis.once import analyze_network
+    from xletkf.analysis.analyzing import analyze_network
     from xletkf.cli import analyze_summary as summary
 
     analysis, report = analyze_network(network, arguments.seed, threads, return_report=True)

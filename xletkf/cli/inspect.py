@@ -21,8 +21,8 @@ from xletkf.geometry.angles import role_of
 from xletkf.geometry.describing import describe_dataset
 from xletkf.labels import member_dim_if_any
 from xletkf.observing import names, read_observations
-from xletkf.observing.fields import NoErrorGiven, SeveralValues
 from xletkf.observing.netcdf import holds_observations
+from xletkf.observing.quantities import NoErrorGiven, SeveralValues
 from xletkf.restarts import open_model_file
 from xletkf.times import clock_of, shown, time_dims
 

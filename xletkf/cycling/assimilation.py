@@ -13,16 +13,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.fields import Fields, adaptive_name, with_values
-from xletkf.analysis.network import Network, Operator, check_layout
+from xletkf.analysis.ensemble import Fields, adaptive_name, with_values
+from xletkf.analysis.network import Network, Operator
 from xletkf.analysis.report import warn_left_out
 from xletkf.analysis.scene import Derived, Grids
 from xletkf.analysis.sensing import CorrelatedErrors, prepare
+from xletkf.analysis.table import check_layout
 from xletkf.analysis.treating import wrapped
 from xletkf.checkpoints import open_checkpoint
 from xletkf.cycling import runs
-from xletkf.cycling.carrier import Carrier
 from xletkf.cycling.forecasts import Forecasts, Model
+from xletkf.cycling.labelling import Carrier
 from xletkf.cycling.loops import Loop, Options, Watched
 from xletkf.cycling.schedule import make_schedule
 from xletkf.cycling.smoother import smoothed_names

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xletkf.analysis.census import Census, is_invalid
-from xletkf.analysis.fields import check_decoded
+from xletkf.analysis.ensemble import check_decoded
 from xletkf.analysis.network import Network
 from xletkf.analysis.plan import Plan
 from xletkf.analysis.sampling import Probe, screened, warn_of_doubts

@@ -10,7 +10,7 @@ import numpy as np
 
 from xletkf.analysis.census import Census
 from xletkf.analysis.treating import mix_members
-from xletkf.cycling.carrier import Carrier
+from xletkf.cycling.labelling import Carrier
 from xletkf.cycling.workspace import Workspace
 from xletkf.kernels.ode import step_count, take_steps
 from xletkf.members.failures import LARGEST, Failure, Redraw, Tolerance, member_labels, not_finite

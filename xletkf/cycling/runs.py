@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.fields import ADAPTIVE_ATTRS, adaptive_name
+from xletkf.analysis.ensemble import ADAPTIVE_ATTRS, adaptive_name
 from xletkf.analysis.report import count_left_out, make_report
 from xletkf.cycling.truth import rmse_over_time
 from xletkf.cycling.watch import LOST_RATIO, innovation_trend

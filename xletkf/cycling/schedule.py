@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xletkf.analysis.network import column
+from xletkf.analysis.table import column
 from xletkf.errors import warn
 from xletkf.times import as_times, elapsed, kind_of, rounding
 

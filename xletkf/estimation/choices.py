@@ -10,7 +10,7 @@ from typing import Any
 
 import xarray as xr
 
-from xletkf.analysis.fields import Fields
+from xletkf.analysis.ensemble import Fields
 from xletkf.cycling import assimilate
 from xletkf.errors import suggest
 from xletkf.filters import LETKF, Method

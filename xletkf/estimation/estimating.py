@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.network import check_layout
 from xletkf.analysis.scene import Scene
+from xletkf.analysis.table import check_layout
 from xletkf.cycling import assimilate
 from xletkf.cycling.assimilation import first_fields
 from xletkf.cycling.loops import Model

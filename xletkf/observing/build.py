@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 import xarray as xr
 
-from xletkf.observing.fields import ErrorSpec, Request
 from xletkf.observing.gridded import from_array, from_dataset
+from xletkf.observing.quantities import ErrorSpec, Request
 from xletkf.observing.tables import from_table
 
 

@@ -14,8 +14,8 @@ import xarray as xr
 from xletkf.errors import warn
 from xletkf.observing import names
 from xletkf.observing.columns import Style
-from xletkf.observing.fields import Request
 from xletkf.observing.missing import check_codes, is_trusted
+from xletkf.observing.quantities import Request
 from xletkf.observing.rows import Field
 from xletkf.observing.units import is_unit
 from xletkf.observing.vertical import role_of

@@ -11,9 +11,9 @@ import xarray as xr
 from xletkf.errors import warn
 from xletkf.observing import names
 from xletkf.observing.columns import Style
-from xletkf.observing.fields import Request, candidates, only_candidate, to_fields
 from xletkf.observing.formats import ragged
 from xletkf.observing.quality import flags_of
+from xletkf.observing.quantities import Request, candidates, only_candidate, to_fields
 from xletkf.observing.rows import to_rows
 from xletkf.observing.time_columns import warn_of_unused
 from xletkf.observing.variables import error_of

@@ -14,10 +14,10 @@ import xarray as xr
 from xletkf import netcdf
 from xletkf.observing import names, numerals, times
 from xletkf.observing.columns import Style
-from xletkf.observing.fields import Request
 from xletkf.observing.formats import argo, ioda, ragged
 from xletkf.observing.gridded import select_fields
 from xletkf.observing.missing import codes_for
+from xletkf.observing.quantities import Request
 from xletkf.observing.variables import check_size, loaded
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xletkf.errors import warn
 from xletkf.observing import names
-from xletkf.observing.fields import NoErrorGiven
+from xletkf.observing.quantities import NoErrorGiven
 from xletkf.observing.rows import Field
 from xletkf.observing.variables import ancillaries
 

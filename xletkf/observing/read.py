@@ -18,11 +18,11 @@ from xletkf.observing import checks, names
 from xletkf.observing.columns import Style
 from xletkf.observing.decoding import read_text
 from xletkf.observing.delimited import split_table
-from xletkf.observing.fields import ErrorSpec, NoErrorGiven, Request, SeveralValues, to_fields
 from xletkf.observing.formats import dart, workbooks
 from xletkf.observing.missing import MissingSpec, codes_for
 from xletkf.observing.netcdf import from_cf, read_netcdf
 from xletkf.observing.quality import QualitySpec, check_quality, screened, with_errors_only
+from xletkf.observing.quantities import ErrorSpec, NoErrorGiven, Request, SeveralValues, to_fields
 from xletkf.observing.rows import to_rows
 from xletkf.observing.stations import joined, side_by_side, station_columns
 from xletkf.observing.tables import to_dataset, to_stations, without_index

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xletkf.errors import warn
 from xletkf.observing import names
-from xletkf.observing.fields import Request
+from xletkf.observing.quantities import Request
 
 
 def station_columns(headers: Collection[str], stations: xr.Dataset) -> list[str]:

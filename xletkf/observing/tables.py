@@ -12,7 +12,7 @@ import xarray as xr
 from xletkf.errors import warn
 from xletkf.observing import names
 from xletkf.observing.columns import Columns, Style, name_columns
-from xletkf.observing.fields import Request, candidates, only_candidate, to_fields
+from xletkf.observing.quantities import Request, candidates, only_candidate, to_fields
 from xletkf.observing.rows import column, to_rows
 from xletkf.observing.stations import station_columns
 from xletkf.observing.time_columns import find_time

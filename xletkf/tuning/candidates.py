@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from xletkf.analysis.fields import Fields
+from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.network import Network
 from xletkf.analysis.predict import members_first
 from xletkf.analysis.treating import has_bounds

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.network import Operator, check_layout
+from xletkf.analysis.network import Operator
 from xletkf.analysis.sensing import prepare
+from xletkf.analysis.table import check_layout
 from xletkf.cycling import assimilate
 from xletkf.cycling.assimilation import first_fields
 from xletkf.cycling.loops import Model, Watched

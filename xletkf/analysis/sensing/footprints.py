@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.fields import Fields
+from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.plan import Plan
 from xletkf.analysis.table import column
 from xletkf.errors import suggest

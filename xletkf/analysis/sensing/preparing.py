@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xletkf.analysis import network as plain
-from xletkf.analysis.fields import Fields
+from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.network import Network, Operator
 from xletkf.analysis.placing import place
 from xletkf.analysis.plan import make_plan

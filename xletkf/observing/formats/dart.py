@@ -11,7 +11,7 @@ import xarray as xr
 
 from xletkf.errors import suggest, warn
 from xletkf.observing import names
-from xletkf.observing.fields import Request
+from xletkf.observing.quantities import Request
 
 _MISSING = -888888
 _WORST_USABLE = 3  # Of incoming flags by DART's default, and of its own flags by their meaning.

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xletkf.analysis import predict
-from xletkf.analysis.fields import ADAPTIVE_ATTRS, Fields, adaptive_name, with_values
+from xletkf.analysis.ensemble import ADAPTIVE_ATTRS, Fields, adaptive_name, with_values
+from xletkf.analysis.in_memory import Comparison, update_region
 from xletkf.analysis.network import Network, Operator
-from xletkf.analysis.pieces import Comparison, update_region
 from xletkf.analysis.report import make_report, warn_left_out
 from xletkf.analysis.scene import Derived, Grids
 from xletkf.analysis.schemes import apply_schemes

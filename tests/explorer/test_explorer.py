@@ -6,7 +6,7 @@ import panel as pn
 import param
 import pytest
 import xarray as xr
-from test_plots import made_up_run
+from made_up import made_up_run
 
 import xletkf as xl
 from xletkf.cli import main

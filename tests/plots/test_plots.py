@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from bokeh.embed.util import contains_tex_string
 from bokeh.models import Axis, ColorBar, Legend, Title
+from made_up import made_up_run
 from matplotlib import cbook, colormaps
 from matplotlib import pyplot as plt
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -32,15 +33,6 @@ def ragged_errors():
     errors = grid(0.2 + np.outer([1, 0.1, 0.3, 900, 2], AMPLITUDES))
     errors[3, 2], errors[0, 0] = np.inf, np.nan
     return errors
-
-
-def made_up_run(**space):
-    coords = {"time": [0.1, 0.2, 0.5], **space}
-    shape = tuple(len(labels) for labels in coords.values())
-    truth = xr.DataArray(np.random.default_rng(0).normal(size=shape), coords, attrs={"units": "K"})
-    mean = (truth + truth.time).assign_attrs(units="K")
-    parts = {"mean": mean, "spread": 2 * abs(truth), "truth": truth, "rmse": mean.letkf.rmse(truth)}
-    return xr.Dataset({f"t_{part}": values for part, values in parts.items()})
 
 
 def ring_run():

@@ -37,7 +37,7 @@ def test_the_file_gives_what_the_call_gives(encoding, command, tmp_path, capsys)
 
 def test_the_example_runs_with_a_progress_bar(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    example = Path(__file__).parents[1] / "examples/sweep.toml"
+    example = Path(__file__).parents[2] / "examples/sweep.toml"
     flags = ["-o", str(tmp_path / "out.nc"), "--store", str(tmp_path / "store")]
     assert main(["sweep", str(example), *flags]) == 0
     assert "100%" in capsys.readouterr().err

@@ -10,7 +10,7 @@ import xarray as xr
 
 import xletkf as xl
 
-VERSION_1 = Path(__file__).parent / "data/format_1"
+VERSION_1 = Path(__file__).parents[1] / "data/format_1"
 SMALL = {"sites": 8, "members": 6, "observations": 4, "cycles": 6, "state_radius": 2}
 
 
