@@ -1,6 +1,6 @@
 """Map an aquifer's conductivity from the levels in 40 wells, with Landlab's groundwater model.
 
-    pip install "xletkf[models]"
+    pip install ".[models]"
     python examples/models/landlab_groundwater.py [PICTURE.png]
 
 Rivers hold the level in the west and the east, and two pairs of pumps take turns. The true field

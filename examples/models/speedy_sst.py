@@ -1,6 +1,6 @@
 """Find an anomaly of sea-surface temperature from the air above it, with jcm's SPEEDY at T21.
 
-    pip install "xletkf[models]"
+    pip install ".[models]"
     python examples/models/speedy_sst.py [PICTURE.png]
 
 400 stations measure wind and temperature on four levels, every six hours for six days. This takes
