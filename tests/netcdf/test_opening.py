@@ -4,6 +4,8 @@ import gc
 import os
 import pickle
 import resource
+import subprocess
+import sys
 import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
@@ -149,3 +151,17 @@ def test_a_full_disk_is_an_oserror_that_names_the_file_and_harms_nothing(lazy, t
     with files_of_at_most(4 * 10**6), pytest.raises(OSError, match=r"old\.nc") as caught:
         netcdf.write_dataset(data, tmp_path / "old.nc", format="NETCDF3_CLASSIC")
     assert caught.value.errno == errno.EFBIG
+
+
+@pytest.mark.slow
+def test_a_file_with_text_is_read_again_and_again_while_the_user_has_it_open(tmp_path):
+    code = """
+import xarray as xr, xletkf as xl
+table = {"x": ("n", [1.0, 2.0]), "station": ("n", ["Île", "b"]), "value": ("n", [3.0, 4.0])}
+xl.save(xr.Dataset(table), "a.nc")
+held = xr.open_dataset("a.nc"), xl.load("a.nc", chunks={})
+for _ in range(9):
+    assert xl.load("a.nc").station.values.tolist() == ["Île", "b"]
+    assert xl.read_observations("a.nc", value="value", error_std=1).sizes["obs"] == 2
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)

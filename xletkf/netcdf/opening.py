@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import errno
+import mmap
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -97,12 +98,12 @@ def open_file(
         yield file
 
 
-def _opened(source: str, mode: Any) -> netCDF4.Dataset:
+def _opened(source: str, mode: Any, **options: Any) -> netCDF4.Dataset:
     import netCDF4
 
     file = netCDF4.Dataset.__new__(netCDF4.Dataset)
     try:
-        file.__init__(source, mode)  # type: ignore[misc]
+        file.__init__(source, mode, **options)  # type: ignore[misc]
     except Exception:
         if file.isopen():  # The library crashes on closing a half-read file, so it is never freed.
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(file))
@@ -115,8 +116,14 @@ def open_dataset(path: str | os.PathLike[str], **options: Any) -> xr.Dataset:
     source = _whole_file(path)
     with _reading(path):
         _opened(source, "r").close()  # xarray would free a half-read file.
-        opened = xr.open_dataset(source, engine="netcdf4", lock=LOCK, **options)
+        store = _Store.open(source, lock=LOCK)
+        try:
+            opened = xr.open_dataset(store, **options)
+        except BaseException:
+            store.close()
+            raise
     dataset = opened.copy()
+    dataset.encoding["source"] = source
     dataset.set_close(_Closer(opened))
     return dataset
 
@@ -176,6 +183,22 @@ def view(group: netCDF4.Dataset, **options: Any) -> xr.Dataset:
             raise ValueError(f"{path}: {error}") from None
 
 
+@contextlib.contextmanager
+def _unshared(group: netCDF4.Dataset) -> Iterator[netCDF4.Dataset]:
+    """The same group through an image of its file, which HDF5 takes for another file.
+
+    Handles of one file share their string variables, which point to the handle that read last. If
+    that is closed while another is open, the next to open the file crashes the process.
+    """
+    source = group.filepath()
+    with (
+        open(source, "rb") as stream,
+        mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as image,
+        _opened(source, "r", memory=image) as file,
+    ):
+        yield groups(file)[group.path.strip("/")]
+
+
 class _Borrowed(xr.backends.DummyFileManager):
     def close(self, needs_lock: bool = True) -> None:
         """The file is closed by whoever opened it."""
@@ -185,7 +208,11 @@ class _Store(xr.backends.NetCDF4DataStore):
     """Mends what is valid NetCDF and yet stops xarray."""
 
     def get_variables(self) -> dict[str, xr.Variable]:
-        found = super().get_variables()
+        found = dict(super().get_variables())
+        if names := [name for name, each in self.ds.variables.items() if each.dtype is str]:
+            with _unshared(self.ds) as group:
+                for name in names:
+                    found[name] = found[name].copy(data=np.asarray(group[name][...], object))
         dims = {dim for variable in found.values() for dim in variable.dims}
         for variable in found.values():
             if variable.dtype.kind != "S":  # The library has decoded such text already.
