@@ -29,4 +29,4 @@ $(BIN)/pip:
 
 .venv/%.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --disable-pip-version-check -e ".[$*]"
-	touch $@ .venv/run.installed
+	touch $@ .venv/run.installed .venv/test.installed
