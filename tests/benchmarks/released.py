@@ -55,7 +55,7 @@ def global_model(vertical=None):
     }
     obs = xl.observations(pd.DataFrame(table), error_std=1)
     method = xl.LETKF(xl.GaspariCohn(300), vertical=vertical)
-    xl.analyze(ensemble.isel(lat=slice(2)), obs, method, return_report=True)  # loads the kernels
+    xl.analyze(ensemble.isel(lat=slice(12)), obs, method, return_report=True)  # loads the kernels
     seconds, analysis = timed(lambda: xl.analyze(ensemble, obs, method, threads=1))
     return seconds, analysis.t.values[::13, ::7]
 

@@ -12,9 +12,42 @@ import xarray as xr
 from xletkf.analysis.census import Census
 from xletkf.analysis.plan import Plan
 from xletkf.analysis.tiles import noise_identity
-from xletkf.analysis.treating import narrow, wrapped
+from xletkf.analysis.treating import has_bounds, narrow, wrapped
+from xletkf.kernels.copying import Offsets, gather, scatter
 from xletkf.kernels.layout import Ensemble
 from xletkf.quantities import unwrapped
+
+
+class _Columns:
+    """An array along members, rows and points, whose last `point_dims` axes are the points'."""
+
+    def __init__(self, array: np.ndarray, point_dims: int) -> None:
+        self.array, self._flat = array, None
+        self._leading = array.shape[: array.ndim - point_dims]
+        steps = [stride // array.itemsize for stride in array.strides]
+        is_plain = array.dtype in (np.float32, np.float64) and array.flags.aligned
+        if is_plain and array.size and min(steps) >= 0 and point_dims:
+            length = 1 + int(np.dot(np.subtract(array.shape, 1), steps))
+            self._flat = np.lib.stride_tricks.as_strided(array, [length], [array.itemsize])
+            along = [np.arange(size) * step for size, step in zip(array.shape, steps, strict=True)]
+            self._members, self._points = along[0], along[-point_dims:]
+            self._rows = np.ravel(sum(np.ix_(*along[1:-point_dims])))
+
+    def _offsets(self, at: tuple) -> Offsets:
+        return self._members, self._rows, np.sum([*map(np.take, self._points, at[1:])], axis=0)
+
+    def read(self, at: tuple, values: np.ndarray, span: slice) -> None:
+        if self._flat is None:
+            picked = self.array[at]
+            values[:, span].reshape(picked.shape)[...] = picked
+        else:
+            gather(self._flat, self._offsets(at), values, span.start)
+
+    def write(self, at: tuple, values: np.ndarray, span: slice) -> None:
+        if self._flat is None:
+            self.array[at] = values[:, span].reshape(*self._leading, -1)
+        else:
+            scatter(self._flat, self._offsets(at), values, span.start)
 
 
 class Block:
@@ -37,11 +70,11 @@ class Block:
         self._treatment, member_dim = plan.treatment(name), plan.fields.member_dim
         dims = (*(d for d in variable.dims if d != member_dim and d not in sizes), *sizes)
         self._sizes = {dim: variable.sizes[dim] for dim in dims}
-        self.analysis, axes = (
-            np.empty_like(variable.values),
-            variable.get_axis_num((member_dim, *dims)),
+        self.analysis = np.empty_like(variable.values)
+        axes = variable.get_axis_num((member_dim, *dims))
+        self._source, self._target = (
+            _Columns(each.transpose(axes), len(sizes)) for each in (variable.values, self.analysis)
         )
-        self._source, self._target = variable.values.transpose(axes), self.analysis.transpose(axes)
         self._row_shape = [size for dim, size in self._sizes.items() if dim not in sizes]
         self.rows = math.prod(self._row_shape)
         self._adaptive = None if adaptive is None else adaptive.transpose(*dims).values
@@ -52,8 +85,8 @@ class Block:
 
     def take(self, at: tuple, ensemble: Ensemble, span: slice) -> Census:
         """Fill some columns."""
-        treatment, part, picked = self._treatment, ensemble.values[:, span], self._source[at]
-        part.reshape(picked.shape)[...] = picked
+        treatment, part = self._treatment, ensemble.values[:, span]
+        self._source.read(at, ensemble.values, span)
         if self._frozen is not None:
             ensemble.frozen[span] = self._frozen[at].ravel()
         census = Census.of(self.name, part, treatment, ensemble.frozen[span])
@@ -69,16 +102,17 @@ class Block:
         """Store the columns' analysis."""
         treatment, part = self._treatment, ensemble.values[:, span]
         if treatment["period"]:
-            before = self._source[at].reshape(part.shape).astype(float)
+            before = self._source.array[at].reshape(part.shape).astype(float)
             changed = np.abs(part - unwrapped(before, treatment["period"])).max(axis=0) > 0
-            part = np.where(changed, wrapped(part, treatment), before)
+            part[...] = np.where(changed, wrapped(part, treatment), before)
         elif treatment["confined"]:  # also where the background was just outside
             kept = ensemble.frozen[span] | np.isnan(part).any(axis=0)
-            part = np.where(kept, part, part.clip(treatment["lower"], treatment["upper"]))
-        shape = (len(part), *self._row_shape, -1)
-        self._target[at] = narrow(part, self.analysis.dtype, treatment).reshape(shape)
+            part[...] = np.where(kept, part, part.clip(treatment["lower"], treatment["upper"]))
+        if has_bounds(treatment):
+            part[...] = narrow(part, self.analysis.dtype, treatment)
+        self._target.write(at, ensemble.values, span)
         if self._adaptive is not None:
-            self._adaptive[at] = ensemble.adaptive[span].reshape(shape[1:])
+            self._adaptive[at] = ensemble.adaptive[span].reshape(*self._row_shape, -1)
 
     def _identities(self, at: tuple) -> np.ndarray:
         shape, region = tuple(self._sizes.values()), self._region

@@ -17,16 +17,20 @@ from xletkf.analysis.blocks import Block
 from xletkf.analysis.census import Census
 from xletkf.analysis.coarse import update_coarsely
 from xletkf.analysis.network import Network
+from xletkf.analysis.plan import Plan
 from xletkf.analysis.predict import comparable
 from xletkf.analysis.sensing.weighing import Reach
 from xletkf.kernels import layout
+from xletkf.kernels.dense import ROWS_AT_ONCE
 from xletkf.kernels.innovations import scale_batch
-from xletkf.kernels.lanes import WIDTH
+from xletkf.kernels.lanes import WIDTH, aligned_zeros
 from xletkf.kernels.layout import Batch, Ensemble, Observed
 from xletkf.kernels.threads import map_threads
-from xletkf.kernels.update import update_tiles
+from xletkf.kernels.update import update_deep_tiles, update_tiles
 
-_VALUES_PER_PIECE, _POINTS_PER_PIECE = 2**18, 2048
+_VALUES_PER_PIECE, _POINTS_PER_PIECE = 2**19, 2048
+# Writing a transform as a matrix costs as much as half the members' rows, and seconds to compile.
+_DEEP_ROWS, _DEEP_VALUES = 16, 10**7
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +86,7 @@ def update_region(
     sites = group.sites(sizes, region)
     per_point = max(sum(block.rows for block in blocks) * plan.fields.members, 1)
     # Pieces of a coarse analysis are larger, as neighbours both compute the nodes between them.
-    growth = 16 if not group.sizes else 4 if group.spacing else 1
+    growth = 8 if not group.sizes else 2 if group.spacing else 1
     length = 64 * max(growth * _VALUES_PER_PIECE // per_point // 64, 1)
     length = length if growth > 1 else min(length, _POINTS_PER_PIECE)
     order = tiling.tile_order(sites, length) if sites.size else np.zeros(0, int)
@@ -143,8 +147,19 @@ def _run_kernel(comparison: Comparison, ensemble: Ensemble, tiles: layout.Tiles)
     elif network.plan.groups[tiles.group[0]].spacing:
         update_coarsely(network, batch, comparison.candidates, ensemble, tiles, key)
     else:
-        candidates = comparison.candidates(tiles)
-        scratch = tiling.scratch_for(len(ensemble.values), candidates)
-        update_tiles(
-            ensemble, tiles, 0, len(tiles.group), batch, len(batch.kind), candidates, scratch, key
-        )
+        candidates, members = comparison.candidates(tiles), len(ensemble.values)
+        scratch = tiling.scratch_for(members, candidates)
+        if _is_deep(network.plan, tiles):
+            width = members + 1 | 1
+            matrix, held = aligned_zeros(width, width), aligned_zeros(2, ROWS_AT_ONCE, width)
+            update_deep_tiles(ensemble, tiles, batch, candidates, scratch, matrix, held, key)
+        else:
+            last, count = len(tiles.group), len(batch.kind)
+            update_tiles(ensemble, tiles, 0, last, batch, count, candidates, scratch, key)
+
+
+def _is_deep(plan: Plan, tiles: layout.Tiles) -> bool:
+    """Whether the grid is large, and many levels and variables share each point's transform."""
+    rows, members = int(tiles.first_row[1]), plan.fields.members
+    points = math.prod(plan.groups[tiles.group[0]].sizes.values())
+    return rows >= max(_DEEP_ROWS, 0.6 * members) and points * rows * members >= _DEEP_VALUES

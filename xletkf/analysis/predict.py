@@ -34,6 +34,7 @@ def interpolate(
         probe = whole[slice(*np.searchsorted(whole.rows, [rows.start, rows.stop]))]
         if len(probe.rows):
             laid = [probe.lay_out(each(dataset), fields.member_dim).load() for each in probe.fields]
+            probe = probe.in_grid_order(laid[0])
             tasks += [(probe[part], laid) for part in probe.parts(fields.members, laid[0].shape[1])]
 
     def read(task: tuple[Probe, list[xr.Variable]]) -> tuple[np.ndarray, Counter]:

@@ -49,7 +49,7 @@ class Probe:
     turn: np.ndarray | None = None  # [row, horizontal corner], the share of a vector's component
     origin: str = ""  # of its levels
 
-    def __getitem__(self, part: slice) -> Probe:
+    def __getitem__(self, part: slice | np.ndarray) -> Probe:
         return replace(
             self,
             rows=self.rows[part],
@@ -63,6 +63,13 @@ class Probe:
         """Stretches of rows whose corners fit in a processor's cache."""
         step = max(_VALUES_AT_ONCE // (members * levels * self.corners.weight.shape[1]), 16)
         return [slice(start, start + step) for start in range(0, len(self.rows), step)]
+
+    def in_grid_order(self, field: xr.Variable) -> Probe:
+        """The rows in the order of a laid-out field's memory, so that they share cache lines."""
+        if len(self.rows) < 1000 or field.ndim == 2:
+            return self
+        index: list[Any] = [self.corners.index[dim][:, 0] for dim in field.dims[2:]]
+        return self[np.argsort(np.ravel_multi_index(index, field.shape[2:]))]
 
     def lay_out(self, field: xr.Variable, member_dim: Hashable) -> xr.Variable:
         """A field along members, levels and then the corners' dimensions that it has."""

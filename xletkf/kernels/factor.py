@@ -26,7 +26,7 @@ from xletkf.kernels.householder import (
     to_reduced_basis,
 )
 from xletkf.kernels.jit import inline, inner
-from xletkf.kernels.lanes import WIDTH, Stack, column, row, splat, sqrt, stack, total
+from xletkf.kernels.lanes import WIDTH, Stack, column, prefetch, row, splat, sqrt, stack, total
 from xletkf.kernels.layout import Batch, Scratch
 
 # Forming Z'Z costs about trace * 1e-16 of accuracy, so above this trace it is never formed.
@@ -76,6 +76,8 @@ def _member_gram(
         for n in range(some):
             obs = scratch.local[first + n]
             weighted = weights[first + n] * batch.innovation[obs]
+            for i in range(0, members, WIDTH):
+                prefetch(batch.anomalies[scratch.local[min(first + n + 6, count - 1)]], i)
             for i in range(members):
                 y[n, i] = batch.anomalies[obs, i]
                 factors.gain[i] += weighted * y[n, i]

@@ -121,6 +121,7 @@ lane = _declare("lane", "One lane, as a float.")
 with_lane = _declare("with_lane", "A copy of a vector in which one lane is taken from another.")
 stack = _declare("stack", "A C-ordered float64 array as a Stack: its rows are the first axis.")
 row = _declare("row", "One row of a 2-D Stack.")
+prefetch = _declare("prefetch", "Start to load an element of a flat array into the cache.")
 column = _declare("column", "One column of a 2-D Stack.")
 
 
@@ -195,6 +196,14 @@ def _store(builder: Any, view: Any, index: Any, vector: Any) -> Any:
     return ir.IntType(8).as_pointer()(None)
 
 
+def _prefetch(builder: Any, array: Any, index: Any) -> Any:
+    address = builder.bitcast(builder.gep(array.data, [index]), ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+    return address.type(None)
+
+
 def _register() -> None:
     vector, scalar, whole, view = _LanesType, types.Float, types.Integer, _StackType
     binary = {
@@ -228,6 +237,7 @@ def _register() -> None:
     _define(lane, types.float64, (vector, whole), lambda builder, *a: builder.extract_element(*a))
     _define(with_lane, _lanes, (vector, whole, scalar), _with_lane)
     _define(stack, _stack, (types.Array,), _stack_of)
+    _define(prefetch, types.none, (types.Array, whole), _prefetch)
     _define(row, _stack, (view, whole), _row)
     _define(column, _stack, (view, whole), _column)
 

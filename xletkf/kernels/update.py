@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from xletkf.kernels.bounds import limit_shift
+from xletkf.kernels.dense import ROWS_AT_ONCE, multiply_rows, write_transform
 from xletkf.kernels.factor import Factors, factorize
 from xletkf.kernels.jit import entry, inline, pasted
 from xletkf.kernels.lanes import WIDTH, lane, largest, row, splat, stack
@@ -100,6 +101,52 @@ def update_tiles(
                 kind = treatment.kind
                 shift = limit_shift(shift, mean, background, members, kind, batch, scratch, found)
             finish_row(ensemble, columns, treatment, x, background, mean, shift, evidence, key)
+
+
+@entry
+def update_deep_tiles(
+    ensemble: Ensemble,
+    tiles: Tiles,
+    batch: Batch,
+    candidates: Candidates,
+    scratch: Scratch,
+    matrix: np.ndarray,
+    held: np.ndarray,
+    key: int,
+) -> None:
+    """As `update_tiles` to rounding, for localized tiles with many rows.
+
+    `matrix` has room for a transform, and `held` for the backgrounds and analyses of a few rows.
+    """
+    members, factors = len(ensemble.values), _factors_in(scratch)
+    before, after, means = stack(held[0]), stack(held[1]), row(stack(scratch.vectors), 5)
+    for tile in range(len(tiles.group)):
+        found, size, level, evidence = _factor_tile(
+            tiles, tile, batch, len(batch.kind), candidates, scratch, members
+        )
+        if size == members:
+            write_transform(factors, size, level, scratch, stack(matrix))
+        for first in range(tiles.first_row[tile], tiles.first_row[tile + 1], ROWS_AT_ONCE):
+            rows = min(ROWS_AT_ONCE, tiles.first_row[tile + 1] - first)
+            for r in range(rows):
+                columns = tiles.columns[first + r]
+                treatment, x = tiles.treatments[tiles.variable[first + r]], held[1, r, :members]
+                means[r] = read_row(ensemble.values, columns, treatment, x, row(before, r))
+                after[r, members] = 0.0
+                if 0 < size < members:
+                    shift = transform(factors, size, level, batch, scratch, stack(x), members)
+                    after[r, members] = shift
+            if size == members:
+                multiply_rows(stack(matrix), members, before, after)
+            for r in range(rows):
+                columns, background = tiles.columns[first + r], row(before, r)
+                treatment, x = tiles.treatments[tiles.variable[first + r]], held[1, r, :members]
+                mean, shift, kind = means[r], after[r, members], treatment.kind
+                if treatment.confined > 0.0:
+                    shift = limit_shift(
+                        shift, mean, background, members, kind, batch, scratch, found
+                    )
+                finish_row(ensemble, columns, treatment, x, background, mean, shift, evidence, key)
 
 
 @entry

@@ -76,10 +76,13 @@ def _weight(
         if period > 0.0:
             gap -= period * rint(gap * (1.0 / period))
         squared += gap * gap
-    distance = sqrt(squared)
-    if rule.sphere_radius > 0.0:
-        distance = _arc(distance, rule.sphere_radius)
     radii = sites[RADIUS] if radius == SITES_RADIUS else splat(radius)
+    if rule.sphere_radius > 0.0:
+        if largest(squared < 4.001 * radii * radii + 1e-300) == 0.0:  # no taper reaches further
+            return splat(0.0)
+        distance = _arc(sqrt(squared), rule.sphere_radius)
+    else:
+        distance = sqrt(squared)
     return weight * _taper(rule.taper, distance, radii, curves)
 
 
