@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import stored_sweep
 import xarray as xr
@@ -80,3 +81,22 @@ def test_a_store_without_an_identity_says_what_it_cannot_check(tmp_path):
     with pytest.warns(xl.XletkfWarning, match="no record of MODEL"):
         values = own_sweep(stored_sweep.with_a_model, "store_with_a_model", tmp_path)
     assert values.tolist() == [0.25, 0.5]
+
+
+def small_fit(checkpoint, runs):
+    """A calibration of three iterations whose model can be run only so many times."""
+    allowed = iter(range(runs))
+
+    def forward(rate):
+        next(allowed)
+        return rate.values[:, [0, 2]] ** 2
+
+    prior = xr.DataArray(1 + np.arange(15.0).reshape(5, 3) % 4 / 4, dims=("member", "site"))
+    obs = xl.observations(pd.DataFrame({"site": [0, 2], "value": [2.0, 1.5]}), error_std=0.5)
+    return xl.calibrate(forward, prior, obs, xl.LETKF(), iterations=3, checkpoint=checkpoint)
+
+
+@pytest.mark.filterwarnings("ignore:.*begun with another model")
+def test_a_calibration_resumes_after_its_first_two_iterations(tmp_path):
+    store = shutil.copytree(VERSION_1.with_name("checkpoint_1_calibration"), tmp_path / "store")
+    xr.testing.assert_allclose(small_fit(store, runs=1), small_fit(None, runs=3))
