@@ -30,6 +30,13 @@ def test_it_tells_a_constant_from_a_drift_and_beats_the_papers_filter(name, beha
     np.testing.assert_allclose(run.forcing_smoothed_rmse, missed)
 
 
+def test_a_constant_in_a_short_record_is_far_better_than_the_last_analysis():
+    twin = xl.experiments.spatial(cycles=250).setup(seed=11)
+    last = xl.estimate(*twin[:3], parameters="forcing", truth=twin.truth).isel(time=-1)
+    assert last.forcing_smoothed_rmse < 0.5 * last.forcing_rmse
+    assert last.forcing_smoothed_rmse < last.forcing_smoothed_spread.mean()
+
+
 @pytest.mark.parametrize("passes", [1, 2, 4])
 def test_the_model_runs_no_more_often_than_allowed(short, passes):
     calls = []

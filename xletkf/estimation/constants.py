@@ -13,6 +13,9 @@ from xletkf.estimation.persistence import SETTLED, burn_in
 from xletkf.estimation.radii import ladder
 from xletkf.kernels.bounds import map_bounds
 
+# The average must promise less than this share of the last analysis's error variance.
+_WORTH_AVERAGING = 0.65
+
 
 class Constant(NamedTuple):
     """For each point, in the units in which the parameter is analysed."""
@@ -23,19 +26,24 @@ class Constant(NamedTuple):
 
 
 def best_constant(trace: Trace, start: int) -> Constant:
-    """The last analysis; or, if the filter has forgotten its start many times, their average."""
+    """The average of the analyses after the burn-in; or the last, if that is about as good."""
     prior = trace.first.var(axis=0, ddof=1)
     if trace.knows_nothing:
         return Constant(trace.first.mean(axis=0), prior)
     cycles, (first, memories) = len(trace.shift), burn_in(trace, start)
-    if memories < SETTLED:
+    last, expected = (_error_variance(trace, begin) for begin in (cycles - 1, first))
+    left = np.mean(expected / np.maximum(last, 1e-300))
+    if memories < SETTLED and (cycles - first < 2 or left > _WORTH_AVERAGING):
         own = trace.variance[-1] * (1 - trace.removed[-1])
-        variance = np.minimum(np.maximum(_error_variance(trace, cycles - 1), own), prior)
-        return Constant(trace.mean[-1] + trace.shift[-1], variance)
+        return Constant(trace.mean[-1] + trace.shift[-1], np.minimum(np.maximum(last, own), prior))
     edges = np.linspace(first, cycles, int(np.clip(memories / SETTLED, 2, 8)) + 1).astype(int)
     stretches = [slice(*edges[n : n + 2]) for n in range(len(edges) - 1)]
     means = [trace.mean[each].mean(axis=0) + trace.shift[each].mean(axis=0) for each in stretches]
-    return _pooled(trace, np.array(means), np.minimum(_error_variance(trace, first), prior))
+    expected = np.minimum(expected, prior)
+    pooled = _pooled(trace, np.array(means), expected)
+    # Errors that the filter has not forgotten are in every stretch, and no scatter shows them.
+    unseen = max(1 - (memories / SETTLED) ** 2, 0) * np.maximum(expected - pooled.variance, 0)
+    return pooled._replace(variance=pooled.variance + unseen)
 
 
 def _error_variance(trace: Trace, first: int) -> np.ndarray:
