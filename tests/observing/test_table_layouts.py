@@ -363,3 +363,9 @@ def test_a_sheet_past_the_limit_is_refused_before_it_is_read(tmp_path):
     book.save(tmp_path / "sparse.xlsx")
     with pytest.raises(ValueError, match="limit of 100,000,000"):
         xl.read_observations(tmp_path / "sparse.xlsx", error_std=1)
+
+
+@pytest.mark.parametrize("cell", ["surface", "5 m"])
+def test_text_among_depths_is_named(read, cell):
+    with pytest.warns(xl.XletkfWarning, match=f"'depth' has '{cell}' on line 3.*cannot place"):
+        read(table("depth", 2, cell), value="t")
