@@ -154,7 +154,7 @@ def test_a_full_disk_is_an_oserror_that_names_the_file_and_harms_nothing(lazy, t
 
 
 @pytest.mark.slow
-def test_a_file_with_text_is_read_again_and_again_while_the_user_has_it_open(tmp_path):
+def test_a_file_with_text_is_read_again_and_again_while_it_is_open(tmp_path):
     code = """
 import xarray as xr, xletkf as xl
 table = {"x": ("n", [1.0, 2.0]), "station": ("n", ["Île", "b"]), "value": ("n", [3.0, 4.0])}
@@ -163,5 +163,14 @@ held = xr.open_dataset("a.nc"), xl.load("a.nc", chunks={})
 for _ in range(9):
     assert xl.load("a.nc").station.values.tolist() == ["Île", "b"]
     assert xl.read_observations("a.nc", value="value", error_std=1).sizes["obs"] == 2
+xl.save(xr.Dataset(table), "b.nc")
+older = xl.load("b.nc", chunks={})
+for _ in range(9):
+    newer = xl.load("b.nc", chunks={})
+    older.close()
+    older = xl.load("b.nc", chunks={})
+    newer.close()
+    xl.read_observations("b.nc", value="value", error_std=1)
+assert older.value.values.tolist() == [3, 4]
 """
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)

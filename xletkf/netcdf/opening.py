@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import errno
-import mmap
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xletkf.netcdf import classic
+from xletkf.netcdf.handles import Reader, opened, unshared
 from xletkf.netcdf.lock import LOCK
 from xletkf.netcdf.writing import closing, writing
 
@@ -93,48 +92,34 @@ def open_file(
     """
     source = _whole_file(path)
     with _reading(path) if mode == "r" else writing(path):
-        file = _opened(source, mode)
-    with closing(file, path):
-        yield file
-
-
-def _opened(source: str, mode: Any, **options: Any) -> netCDF4.Dataset:
-    import netCDF4
-
-    file = netCDF4.Dataset.__new__(netCDF4.Dataset)
-    try:
-        file.__init__(source, mode, **options)  # type: ignore[misc]
-    except Exception:
-        if file.isopen():  # The library crashes on closing a half-read file, so it is never freed.
-            ctypes.pythonapi.Py_IncRef(ctypes.py_object(file))
-        raise
-    return file
+        handle = Reader(source) if mode == "r" else opened(source, mode)
+    with closing(handle, path):
+        yield handle.file if isinstance(handle, Reader) else handle
 
 
 def open_dataset(path: str | os.PathLike[str], **options: Any) -> xr.Dataset:
     """`xarray.open_dataset` under the lock, for lazy data that can be sent to other processes."""
     source = _whole_file(path)
     with _reading(path):
-        _opened(source, "r").close()  # xarray would free a half-read file.
-        store = _Store.open(source, lock=LOCK)
+        manager = xr.backends.CachingFileManager(Reader, source, lock=LOCK)  # type: ignore[arg-type]
         try:
-            opened = xr.open_dataset(store, **options)
+            lazy = xr.open_dataset(_Store(manager, mode="r", lock=LOCK), **options)
         except BaseException:
-            store.close()
+            manager.close()
             raise
-    dataset = opened.copy()
+    dataset = lazy.copy()
     dataset.encoding["source"] = source
-    dataset.set_close(_Closer(opened))
+    dataset.set_close(_Closer(lazy))
     return dataset
 
 
 class _Closer:
-    def __init__(self, opened: xr.Dataset) -> None:
-        self._opened = opened
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
 
     def __call__(self) -> None:
         with LOCK:
-            self._opened.close()
+            self._dataset.close()
 
 
 def groups(file: netCDF4.Dataset) -> dict[str, netCDF4.Dataset]:
@@ -183,22 +168,6 @@ def view(group: netCDF4.Dataset, **options: Any) -> xr.Dataset:
             raise ValueError(f"{path}: {error}") from None
 
 
-@contextlib.contextmanager
-def _unshared(group: netCDF4.Dataset) -> Iterator[netCDF4.Dataset]:
-    """The same group through an image of its file, which HDF5 takes for another file.
-
-    Handles of one file share their string variables, which point to the handle that read last. If
-    that is closed while another is open, the next to open the file crashes the process.
-    """
-    source = group.filepath()
-    with (
-        open(source, "rb") as stream,
-        mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as image,
-        _opened(source, "r", memory=image) as file,
-    ):
-        yield groups(file)[group.path.strip("/")]
-
-
 class _Borrowed(xr.backends.DummyFileManager):
     def close(self, needs_lock: bool = True) -> None:
         """The file is closed by whoever opened it."""
@@ -210,7 +179,8 @@ class _Store(xr.backends.NetCDF4DataStore):
     def get_variables(self) -> dict[str, xr.Variable]:
         found = dict(super().get_variables())
         if names := [name for name, each in self.ds.variables.items() if each.dtype is str]:
-            with _unshared(self.ds) as group:
+            with unshared(self.ds.filepath()) as file:
+                group = groups(file)[self.ds.path.strip("/")]
                 for name in names:
                     found[name] = found[name].copy(data=np.asarray(group[name][...], object))
         dims = {dim for variable in found.values() for dim in variable.dims}
