@@ -9,10 +9,11 @@ import xarray as xr
 import xletkf as xl
 
 
-def test_on_a_line_it_is_the_linear_blend_of_the_nodes_analyses():
+@pytest.mark.parametrize("places", [[1, 7.5, 9, 18], np.linspace(0, 20, 60)])
+def test_on_a_line_it_is_the_linear_blend_of_the_nodes_analyses(places):
     field, obs = (
         brute.random_ensemble({"z": [0, 1], "x": np.arange(21.0)}),
-        brute.observe(x=[1, 7.5, 9, 18], z=0),
+        brute.observe(x=places, z=0),
     )
     found = xl.analyze(
         field, obs, xl.LETKF(xl.GaspariCohn(5), coarse=4), geometry=xl.Cartesian("x")

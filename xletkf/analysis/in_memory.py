@@ -21,9 +21,9 @@ from xletkf.analysis.plan import Plan
 from xletkf.analysis.predict import comparable
 from xletkf.analysis.sensing.weighing import Reach
 from xletkf.kernels import layout
-from xletkf.kernels.dense import ROWS_AT_ONCE
+from xletkf.kernels.dense import ROWS_AT_ONCE, room
 from xletkf.kernels.innovations import scale_batch
-from xletkf.kernels.lanes import WIDTH, aligned_zeros
+from xletkf.kernels.lanes import WIDTH
 from xletkf.kernels.layout import Batch, Ensemble, Observed
 from xletkf.kernels.threads import map_threads
 from xletkf.kernels.update import update_deep_tiles, update_tiles
@@ -150,8 +150,7 @@ def _run_kernel(comparison: Comparison, ensemble: Ensemble, tiles: layout.Tiles)
         candidates, members = comparison.candidates(tiles), len(ensemble.values)
         scratch = tiling.scratch_for(members, candidates)
         if _is_deep(network.plan, tiles):
-            width = members + 1 | 1
-            matrix, held = aligned_zeros(width, width), aligned_zeros(2, ROWS_AT_ONCE, width)
+            matrix, held = room(members), room(members, 2, ROWS_AT_ONCE)
             update_deep_tiles(ensemble, tiles, batch, candidates, scratch, matrix, held, key)
         else:
             last, count = len(tiles.group), len(batch.kind)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xletkf.geometry.corners import Corners, along_axis
 from xletkf.geometry.grid import Geometry, Grid
+from xletkf.kernels.ordering import compact_order
 from xletkf.kernels.triangles import CANDIDATES, find_triangles
 from xletkf.labels import LATITUDE_NAMES, LONGITUDE_NAMES
 
@@ -127,6 +128,8 @@ def _in_triangles(grid: Grid, lat: np.ndarray, lon: np.ndarray) -> Corners:
     centre = points.mean(axis=0)
     extent = np.linalg.norm(points - centre, axis=1).max()
     pending = np.flatnonzero(np.linalg.norm(up - centre, axis=1) <= 1.1 * extent + 1e-9)
+    if len(pending) > 1000:  # neighbouring targets find the tree's nodes in the cache
+        pending = pending[compact_order(up[pending].T, 64)]
     distance = np.full(len(up), np.inf)
     distance[pending], index[pending, 0] = tree.query(up[pending])
     weight[distance < 1e-9, 0] = 1.0

@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from xletkf.kernels.factor import Factors
 from xletkf.kernels.householder import from_reduced_basis, reflect, reflect_symmetric
 from xletkf.kernels.jit import inline, inner
-from xletkf.kernels.lanes import Stack, row, splat, stack
+from xletkf.kernels.lanes import Stack, aligned_zeros, row, splat, stack
 from xletkf.kernels.layout import Scratch
 from xletkf.kernels.quadrature import POLE_COUNTS, WEIGHTS
 
 # So many rows share each reading of the matrix.
 ROWS_AT_ONCE = 4
+
+
+def room(members: int, *rows: int) -> np.ndarray:
+    """For a matrix or some rows. An odd length keeps them out of each other's cache sets."""
+    width = members + 1 | 1
+    return aligned_zeros(*(rows or [width]), width)
 
 
 @inline

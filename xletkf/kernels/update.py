@@ -10,7 +10,7 @@ from xletkf.kernels.bounds import limit_shift
 from xletkf.kernels.dense import ROWS_AT_ONCE, multiply_rows, write_transform
 from xletkf.kernels.factor import Factors, factorize
 from xletkf.kernels.jit import entry, inline, pasted
-from xletkf.kernels.lanes import WIDTH, lane, largest, row, splat, stack
+from xletkf.kernels.lanes import WIDTH, column, lane, largest, row, splat, stack
 from xletkf.kernels.layout import NO_TAPER, Batch, Candidates, Ensemble, Scratch, Tiles
 from xletkf.kernels.rows import finish_row, read_row
 from xletkf.kernels.spread import Evidence
@@ -151,29 +151,36 @@ def update_deep_tiles(
 
 @entry
 def node_transforms(
-    tiles: Tiles, batch: Batch, candidates: Candidates, scratch: Scratch, transforms: np.ndarray
+    tiles: Tiles,
+    batch: Batch,
+    candidates: Candidates,
+    scratch: Scratch,
+    matrix: np.ndarray,
+    transforms: np.ndarray,
 ) -> None:
     """The same step on each member's unit vector, at points whose column is their number.
 
     `transforms[point, j]` gets the analysis anomalies of unit vector j and then the mean's
     increment. The last row gets the evidence.
     """
-    members, x = transforms.shape[1] - 1, row(stack(scratch.vectors), 6)
+    members, factors = transforms.shape[1] - 1, _factors_in(scratch)
     for tile in range(len(tiles.group)):
         _, size, level, evidence = _factor_tile(
             tiles, tile, batch, len(batch.kind), candidates, scratch, members
         )
+        if size == members:
+            write_transform(factors, size, level, scratch, stack(matrix))
         for j in range(members):
-            for i in range(members + 1):
-                x[i] = 1.0 if i == j else 0.0
-            if size:
-                x[members] = transform(
-                    _factors_in(scratch), size, level, batch, scratch, x, members
-                )
+            x = column(stack(matrix), j)
+            if size < members:
+                for i in range(members + 1):
+                    x[i] = 1.0 if i == j else 0.0
+                if size:
+                    x[members] = transform(factors, size, level, batch, scratch, x, members)
             for point in range(WIDTH):
                 target = transforms[tiles.columns[tile, point], j]
                 for i in range(members + 1):
-                    target[i] = scratch.vectors[6, i, point]
+                    target[i] = matrix[i, j, point]
         for point in range(WIDTH):
             sums = transforms[tiles.columns[tile, point], members]
             sums[0], sums[1] = lane(evidence.count, point), lane(evidence.misfit, point)
