@@ -14,7 +14,7 @@ from xletkf.estimation.radii import ladder
 from xletkf.kernels.bounds import map_bounds
 
 # The average must promise less than this share of the last analysis's error variance.
-_WORTH_AVERAGING = 0.65
+_WORTH_AVERAGING = 0.5
 
 
 class Constant(NamedTuple):
@@ -39,11 +39,10 @@ def best_constant(trace: Trace, start: int) -> Constant:
     edges = np.linspace(first, cycles, int(np.clip(memories / SETTLED, 2, 8)) + 1).astype(int)
     stretches = [slice(*edges[n : n + 2]) for n in range(len(edges) - 1)]
     means = [trace.mean[each].mean(axis=0) + trace.shift[each].mean(axis=0) for each in stretches]
-    expected = np.minimum(expected, prior)
-    pooled = _pooled(trace, np.array(means), expected)
+    pooled = _pooled(trace, np.array(means), np.minimum(expected, prior))
     # Errors that the filter has not forgotten are in every stretch, and no scatter shows them.
-    unseen = max(1 - (memories / SETTLED) ** 2, 0) * np.maximum(expected - pooled.variance, 0)
-    return pooled._replace(variance=pooled.variance + unseen)
+    unseen = max(1 - (memories / SETTLED) ** 2, 0) * (np.minimum(last, prior) - pooled.variance)
+    return pooled._replace(variance=pooled.variance + np.maximum(unseen, 0))
 
 
 def _error_variance(trace: Trace, first: int) -> np.ndarray:
