@@ -9,7 +9,7 @@ import oracle
 import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
-from speed_tools import agree, best_of, in_turns, show
+from speed_tools import agree, best_of, in_turns, median_of, show
 
 import xletkf as xl
 
@@ -59,8 +59,8 @@ class Problem:
 
 def _compare(name, options, levels=1, variance=1.0):
     problem = Problem(options.points, levels, variance)
-    ours, analysis = best_of(3, problem.analyze)
-    theirs, expected = best_of(1, problem.baseline)
+    ours, analysis = median_of(problem.analyze)
+    theirs, expected = median_of(problem.baseline)
     if variance < 1e-4:  # eigh itself is no longer accurate
         expected = problem.baseline(oracle.svd_transforms, min(options.points, 2000))
     difference = agree(analysis[..., : expected.shape[-1]], expected)

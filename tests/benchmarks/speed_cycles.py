@@ -5,27 +5,19 @@ import subprocess
 import sys
 import tempfile
 import time
-import timeit
 import venv
 from pathlib import Path
 
 import numpy as np
 import oracle
 import xarray as xr
-from speed_tools import agree, best_of, show
+from speed_tools import REPEATS, agree, best_of, median_of, show
 
 import xletkf as xl
 
 DAPPER = "dapper==1.7.1"
 # The members are chaotic, so rounding errors grow: results are compared over the first cycles.
 COMPARED = slice(200)
-REPEATS = 3
-
-
-def median_of(function):
-    """The statistic of both sides: the median CPU time of REPEATS calls, after one to warm up."""
-    result = function()
-    return np.median(timeit.repeat(function, "gc.enable()", time.process_time, REPEATS, 1)), result
 
 
 def paper(options):

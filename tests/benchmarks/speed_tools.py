@@ -1,9 +1,18 @@
 """Timing and reporting."""
 
 import time
+import timeit
 from functools import partial
 
 import numpy as np
+
+REPEATS = 3
+
+
+def median_of(function):
+    """For ours and a peer alike: the median CPU time of REPEATS calls, after one to warm up."""
+    result = function()
+    return np.median(timeit.repeat(function, "gc.enable()", time.process_time, REPEATS, 1)), result
 
 
 def best_of(repeats, function):
