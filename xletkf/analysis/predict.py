@@ -16,7 +16,7 @@ from xletkf.analysis.network import Network, Operator
 from xletkf.analysis.plan import Plan
 from xletkf.analysis.sampling import Probe, compare_directions, sample, warn_of_doubts
 from xletkf.analysis.treating import mix_members, narrow, wrapped
-from xletkf.kernels.threads import map_threads
+from xletkf.kernels.threads import stream_threads
 from xletkf.labels import require_same_labels
 
 
@@ -42,7 +42,7 @@ def interpolate(
         return sample(probe, [probe.pick(each) for each in laid], doubts), doubts
 
     predicted, doubts = np.zeros((rows.stop - rows.start, fields.members)), Counter[Any]()
-    for (probe, _), (part, own) in zip(tasks, map_threads(read, tasks, threads), strict=True):
+    for (probe, _), (part, own) in zip(tasks, stream_threads(read, tasks, threads), strict=True):
         predicted[probe.rows - rows.start] += part
         doubts += own
     if warns:

@@ -59,5 +59,5 @@ def compact_order(axes: np.ndarray, leaf: int) -> np.ndarray:
         return np.argsort(axes[varying[0]], kind="stable")
     order = np.arange(axes.shape[1])
     if len(varying):
-        _split_runs(np.array(axes[varying].T, order="C"), order, leaf)
+        _split_runs(np.stack([axes[each] for each in varying], axis=1), order, leaf)
     return order

@@ -43,11 +43,19 @@ def thread_count(threads: int | None) -> int:
     return os.cpu_count() or 1
 
 
+def stream_threads(
+    function: Callable[[Task], Result], tasks: Sequence[Task], threads: int
+) -> Iterator[Result]:
+    """Apply a function to each task, on up to `threads` threads, and give each result in turn."""
+    if threads == 1 or len(tasks) == 1:
+        yield from map(function, tasks)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            yield from pool.map(function, tasks)
+
+
 def map_threads(
     function: Callable[[Task], Result], tasks: Sequence[Task], threads: int
 ) -> list[Result]:
-    """Apply a function to each task, on up to `threads` threads."""
-    if threads == 1 or len(tasks) == 1:
-        return [function(task) for task in tasks]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, tasks))
+    """All results of `stream_threads`."""
+    return list(stream_threads(function, tasks, threads))
