@@ -9,13 +9,9 @@ import xletkf as xl
 
 PACKAGE = Path(xl.__file__).parent
 FLOORS = [
-    "_version errors kernels",
-    "atomic expressions identity labels netcdf quantities randomness reducing signals times",
-    "checkpoints filters geometry inflation localization members models observing priors",
-    "accessor analysis cycling diagnostics metrics calibration estimation",
-    "archive experiments restarts sweeps tuning",
-    "cli explorer paper plots",
-    "__init__",
+    "_moved _version kernels",
+    *("core", "io", "obs", "analysis", "models", "drivers", "diagnostics", "plots"),
+    *("experiments", "explorer", "cli", "__init__"),
 ]
 FLOOR_OF = {part: height for height, parts in enumerate(FLOORS) for part in parts.split()}
 

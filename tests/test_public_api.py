@@ -11,7 +11,7 @@ import xarray as xr
 
 import xletkf as xl
 from xletkf.cli import build_parser
-from xletkf.tuning import Tuning
+from xletkf.drivers.tuning import Tuning
 
 PINS = Path(__file__).parent / "data/public_api.txt"
 

@@ -1,10 +1,12 @@
 """What release 3be8455 stored opens, goes on, and gives that release's numbers."""
 
+import pickle
 import shutil
 
 import numpy as np
 import pytest
 import stored_jobs as jobs
+import xarray as xr
 from stored_jobs import STORED, Calls
 
 import xletkf as xl
@@ -60,3 +62,14 @@ def test_a_sweep_store_is_read_and_left_as_it_is(tmp_path):
     assert_as_released(jobs.sweep(store).compute(), "sweep")
     assert before
     assert before == {path: path.stat().st_mtime_ns for path in store.rglob("*.npz")}
+
+
+def test_released_import_paths_lead_to_the_same_objects():
+    from xletkf.analysis.sensing.errors import CorrelatedErrors
+    from xletkf.geometry.ring import Ring
+    from xletkf.tuning import Tuning
+
+    assert (CorrelatedErrors, Ring) == (xl.CorrelatedErrors, xl.Ring)
+    assert xl.tuning.Tuning is Tuning
+    assert xl.accessor.DatasetAccessor is xr.Dataset.letkf
+    assert pickle.loads(b"cxletkf.filters\nLETKF\n.") is xl.LETKF

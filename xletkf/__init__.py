@@ -3,20 +3,12 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-import xletkf.accessor  # noqa: F401  (registers .letkf)
-from xletkf import diagnostics, experiments
+import xletkf.diagnostics.accessor  # noqa: F401  (registers .letkf)
+from xletkf import _moved, diagnostics, experiments
 from xletkf._version import __version__
 from xletkf.analysis import analyze, local_observations
-from xletkf.analysis.sensing import ByCorrelation, CorrelatedErrors
-from xletkf.analysis.thinning import superob, thin
-from xletkf.archive import load, save
-from xletkf.calibration import calibrate
-from xletkf.cycling import assimilate
-from xletkf.errors import BlowUpError, DivergenceWarning, XletkfWarning
-from xletkf.estimation import EstimationWarning, estimate, learnt_method
-from xletkf.filters import LETKF
-from xletkf.geometry import Cartesian, Geometry, Ring, Sphere
-from xletkf.inflation import (
+from xletkf.analysis.filters import LETKF
+from xletkf.analysis.inflation import (
     AdaptiveInflation,
     AdditiveNoise,
     Drift,
@@ -25,20 +17,33 @@ from xletkf.inflation import (
     Scheme,
     SpreadFloor,
 )
-from xletkf.localization import GaspariCohn, Taper, Window
-from xletkf.members import Command, PerMember
+from xletkf.analysis.localization import GaspariCohn, Taper, Window
+from xletkf.analysis.nonlocal_obs import ByCorrelation, CorrelatedErrors
+from xletkf.analysis.thinning import superob, thin
+from xletkf.core.errors import BlowUpError, DivergenceWarning, XletkfWarning
+from xletkf.core.geometry import Cartesian, Geometry, Ring, Sphere
+from xletkf.drivers.calibration import calibrate
+from xletkf.drivers.cycling import assimilate
+from xletkf.drivers.estimation import EstimationWarning, estimate, learnt_method
+from xletkf.io.archive import load, save
 from xletkf.models import ODE, Lorenz96, StochasticLorenz96, TwoScaleLorenz96
-from xletkf.observing import observations, read_observations
-from xletkf.priors import independent_ensemble, smooth_ensemble, uniform_ensemble
+from xletkf.models.members import Command, PerMember
+from xletkf.models.priors import independent_ensemble, smooth_ensemble, uniform_ensemble
+from xletkf.obs import observations, read_observations
 
 if TYPE_CHECKING:
     from xletkf import plots
+    from xletkf.drivers.tuning import tune
+    from xletkf.experiments.sweeps import sweep
     from xletkf.explorer import explore
-    from xletkf.sweeps import sweep
-    from xletkf.tuning import tune
 
 # These bring in dask, holoviews or panel, which take seconds, so they load at their first use.
-_LAZY = {"sweep": "sweeps", "tune": "tuning", "plots": "plots", "explore": "explorer"}
+_LAZY = {
+    "sweep": "experiments.sweeps",
+    "tune": "drivers.tuning",
+    "plots": "plots",
+    "explore": "explorer",
+}
 
 __all__ = [
     "LETKF",
@@ -94,6 +99,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name in _moved.MODULES:
+        return importlib.import_module(f"xletkf.{name}")
     if name not in _LAZY:
         raise AttributeError(f"module 'xletkf' has no attribute {name!r}")
     module = importlib.import_module(f"xletkf.{_LAZY[name]}")

@@ -21,6 +21,6 @@ class ArchiveBackend(xr.backends.BackendEntrypoint):
     )
 
     def open_dataset(self, filename_or_obj: Any, **options: Any) -> xr.Dataset:
-        from xletkf.archive.files import open_archive
+        from xletkf.io.archive.files import open_archive
 
         return open_archive(filename_or_obj, cache=False, **options)

@@ -5,7 +5,7 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from xletkf.analysis.graphs import read_again
+from xletkf.core.graphs import read_again
 
 
 @pytest.mark.parametrize("fusing", [None, False])

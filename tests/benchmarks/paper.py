@@ -18,8 +18,8 @@ from PIL import Image
 
 import xletkf as xl
 from xletkf.experiments import drifting, spatial, two_scale
-from xletkf.paper import claims, studies
-from xletkf.paper import figures as drawing
+from xletkf.experiments.reproduction import claims, studies
+from xletkf.experiments.reproduction import figures as drawing
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from oracle import lorenz96_cycle

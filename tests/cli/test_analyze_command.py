@@ -11,7 +11,7 @@ import xarray as xr
 
 import xletkf as xl
 from xletkf.cli import main
-from xletkf.restarts.stored import StoredVariable
+from xletkf.io.restarts.stored import StoredVariable
 
 MEMBERS = 5
 SITES = np.arange(12)

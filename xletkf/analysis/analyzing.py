@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis import predict
+from xletkf.analysis.domain import Derived, Grids
 from xletkf.analysis.ensemble import ADAPTIVE_ATTRS, Fields, adaptive_name, with_values
-from xletkf.analysis.in_memory import Comparison, update_region
+from xletkf.analysis.filters import Method
+from xletkf.analysis.in_memory import Innovations, update_region
 from xletkf.analysis.network import Network, Operator
+from xletkf.analysis.nonlocal_obs import CorrelatedErrors, prepare
+from xletkf.analysis.operator import predict
 from xletkf.analysis.report import make_report, warn_left_out
-from xletkf.analysis.scene import Derived, Grids
 from xletkf.analysis.schemes import apply_schemes
-from xletkf.analysis.sensing import CorrelatedErrors, prepare
 from xletkf.analysis.table import column
-from xletkf.errors import warn
-from xletkf.filters import Method
-from xletkf.geometry import Geometries
-from xletkf.geometry.masks import Masks
-from xletkf.kernels.threads import thread_count
-from xletkf.randomness import analysis_keys
-from xletkf.times import (
+from xletkf.core.errors import warn
+from xletkf.core.geometry import Geometries
+from xletkf.core.geometry.masks import Masks
+from xletkf.core.randomness import analysis_keys
+from xletkf.core.threads import thread_count
+from xletkf.core.times import (
     are_one_time,
     as_numbers,
     as_times,
@@ -114,7 +114,7 @@ def analyze(
         errors=errors,
         lazily=_is_lazy(fields) and not return_report,
     )
-    for name in (n for n, each in network.plan.treatments.items() if each.get("drifts")):
+    for name in (n for n, each in network.plan.adjustments.items() if each.get("drifts")):
         raise ValueError(
             f"{name!r} has a Drift, which acts before each forecast, so only a run can apply it. "
             "For one analysis, use AdditiveNoise."
@@ -133,9 +133,9 @@ def _predict_background(network: Network, threads: int) -> Any:
     return _predict(network, background, threads, first_pass=True)
 
 
-def compare(network: Network, threads: int) -> Comparison:
+def compare(network: Network, threads: int) -> Innovations:
     """The observations against the background, with no update."""
-    return Comparison.of(network, np.asarray(_predict_background(network, threads)), 0)
+    return Innovations.of(network, np.asarray(_predict_background(network, threads)), 0)
 
 
 def analyze_network(network: Network, seed: int, threads: int, return_report: bool) -> Any:
@@ -143,8 +143,8 @@ def analyze_network(network: Network, seed: int, threads: int, return_report: bo
     fields, key = network.plan.fields, _noise_key(network, seed)
     predicted = _predict_background(network, threads)
     if _is_lazy(fields):
-        from xletkf.analysis.graphs import constant, delay, read_again
         from xletkf.analysis.lazy import for_workers
+        from xletkf.core.graphs import constant, delay, read_again
 
         if not return_report:
             predicted = predicted if hasattr(predicted, "dask") else constant(predicted)
@@ -154,19 +154,19 @@ def analyze_network(network: Network, seed: int, threads: int, return_report: bo
             }
             delayed = delay(_compare, for_workers(network), predicted, key, True, on_bounds)
             return fields.restore(_update_lazily(network, delayed))
-        comparison = _compare(for_workers(network), np.asarray(predicted), key, False)
-        analysis = _update_lazily(network, constant(comparison))
+        innovations = _compare(for_workers(network), np.asarray(predicted), key, False)
+        analysis = _update_lazily(network, constant(innovations))
     else:
-        comparison = _compare(network, np.asarray(predicted), key, not return_report)
+        innovations = _compare(network, np.asarray(predicted), key, not return_report)
         del predicted
-        analysis = _update_in_memory(comparison, threads)
+        analysis = _update_in_memory(innovations, threads)
     if not return_report:
         return fields.restore(analysis)
     after = _predict(network, analysis, threads, first_pass=False)
     if network.periods.any():
         after = predict.comparable(network, np.asarray(after))
-    residual = comparison.observed.value - after.mean(axis=1)
-    return fields.restore(analysis), make_report(network.dataset, comparison.observed, residual)
+    residual = innovations.observed.value - after.mean(axis=1)
+    return fields.restore(analysis), make_report(network.dataset, innovations.observed, residual)
 
 
 def _check_times(fields: Fields, observations: xr.Dataset | None) -> None:
@@ -202,7 +202,7 @@ def _predict(network: Network, dataset: xr.Dataset, threads: int, first_pass: bo
         predicted = predict.call_operator(network.operator, ensemble, network.dataset, dim)
         if not (first_pass and hasattr(predicted, "dask")):
             return predicted
-        from xletkf.analysis.graphs import read_again
+        from xletkf.core.graphs import read_again
 
         return read_again(predicted)
     if _is_lazy(fields):
@@ -215,13 +215,13 @@ def _predict(network: Network, dataset: xr.Dataset, threads: int, first_pass: bo
 
 def _compare(
     network: Network, predicted: np.ndarray, key: int, warns: bool, on_bounds: Any = None
-) -> Comparison:
+) -> Innovations:
     if on_bounds:
         network = replace(network, plan=network.plan.decided(on_bounds))
-    comparison = Comparison.of(network, predicted, key)
+    innovations = Innovations.of(network, predicted, key)
     if warns:
-        warn_left_out(comparison.observed, "Pass return_report=True")
-    return comparison
+        warn_left_out(innovations.observed, "Pass return_report=True")
+    return innovations
 
 
 def _assemble(
@@ -234,10 +234,10 @@ def _assemble(
     return analysis
 
 
-def _update_in_memory(comparison: Comparison, threads: int) -> xr.Dataset:
-    plan, fields = comparison.network.plan, comparison.network.plan.fields
+def _update_in_memory(innovations: Innovations, threads: int) -> xr.Dataset:
+    plan, fields = innovations.network.plan, innovations.network.plan.fields
     values: dict[Hashable, Any] = {}
-    adapting = [name for name in plan.treatments if plan.adapts(name)]
+    adapting = [name for name in plan.adjustments if plan.adapts(name)]
     factors = {
         name: fields.adaptive_factors(name).compute().astype(float).copy() for name in adapting
     }
@@ -245,25 +245,25 @@ def _update_in_memory(comparison: Comparison, threads: int) -> xr.Dataset:
         # Unlocalized variables need not share any dimension.
         for names in [group.names] if group.sizes else [(name,) for name in group.names]:
             variables = {name: fields.dataset.variables[name] for name in names}
-            results, census = update_region(comparison, index, variables, factors, {}, threads)
+            results, quality = update_region(innovations, index, variables, factors, {}, threads)
             for name, result in results.items():
                 values[name] = (
                     apply_schemes(plan, name, variables[name], result)
-                    if comparison.used
+                    if innovations.used
                     else result
                 )
             for name in names:
-                census[name].report(name)
+                quality[name].report(name)
     return _assemble(fields, values, factors)
 
 
-def _update_lazily(network: Network, comparison: Any) -> xr.Dataset:
+def _update_lazily(network: Network, innovations: Any) -> xr.Dataset:
     from xletkf.analysis.lazy import update
 
     fields, values, factors = network.plan.fields, {}, {}
     for index, group in enumerate(network.plan.groups):
         for name in group.names:
-            values[name], adapted = update(network, comparison, index, name)
+            values[name], adapted = update(network, innovations, index, name)
             if adapted is not None:
                 factors[name] = xr.Variable(tuple(fields.sizes_of(name)), adapted)
     return _assemble(fields, values, factors)

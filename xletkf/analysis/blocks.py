@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.census import Census
+from xletkf.analysis.adjusting import has_bounds, narrow, wrapped
 from xletkf.analysis.plan import Plan
+from xletkf.analysis.quality_control import QualityControl
 from xletkf.analysis.tiles import noise_identity
-from xletkf.analysis.treating import has_bounds, narrow, wrapped
+from xletkf.core.quantities import unwrapped
 from xletkf.kernels.copying import Offsets, gather, scatter
 from xletkf.kernels.layout import Ensemble
-from xletkf.quantities import unwrapped
 
 
 class _Columns:
@@ -67,7 +67,7 @@ class Block:
         adaptive: xr.Variable | None,
     ) -> None:
         self.name, self._plan, self._region = name, plan, region
-        self._treatment, member_dim = plan.treatment(name), plan.fields.member_dim
+        self._adjustment, member_dim = plan.adjustment(name), plan.fields.member_dim
         dims = (*(d for d in variable.dims if d != member_dim and d not in sizes), *sizes)
         self._sizes = {dim: variable.sizes[dim] for dim in dims}
         self.analysis = np.empty_like(variable.values)
@@ -83,33 +83,33 @@ class Block:
             frozen = frozen.isel(region, missing_dims="ignore").set_dims(self._sizes)
         self._frozen = None if frozen is None else frozen.values
 
-    def take(self, at: tuple, ensemble: Ensemble, span: slice) -> Census:
+    def take(self, at: tuple, ensemble: Ensemble, span: slice) -> QualityControl:
         """Fill some columns."""
-        treatment, part = self._treatment, ensemble.values[:, span]
+        adjustment, part = self._adjustment, ensemble.values[:, span]
         self._source.read(at, ensemble.values, span)
         if self._frozen is not None:
             ensemble.frozen[span] = self._frozen[at].ravel()
-        census = Census.of(self.name, part, treatment, ensemble.frozen[span])
-        if treatment["period"]:
-            part[...] = unwrapped(part, treatment["period"])
+        quality = QualityControl.of(self.name, part, adjustment, ensemble.frozen[span])
+        if adjustment["period"]:
+            part[...] = unwrapped(part, adjustment["period"])
         if self._adaptive is not None:
             ensemble.adaptive[span] = self._adaptive[at].ravel()
-        if treatment["noise"]:
+        if adjustment["noise"]:
             ensemble.identity[span] = self._identities(at)
-        return census
+        return quality
 
     def put(self, at: tuple, ensemble: Ensemble, span: slice) -> None:
         """Store the columns' analysis."""
-        treatment, part = self._treatment, ensemble.values[:, span]
-        if treatment["period"]:
+        adjustment, part = self._adjustment, ensemble.values[:, span]
+        if adjustment["period"]:
             before = self._source.array[at].reshape(part.shape).astype(float)
-            changed = np.abs(part - unwrapped(before, treatment["period"])).max(axis=0) > 0
-            part[...] = np.where(changed, wrapped(part, treatment), before)
-        elif treatment["confined"]:  # also where the background was just outside
+            changed = np.abs(part - unwrapped(before, adjustment["period"])).max(axis=0) > 0
+            part[...] = np.where(changed, wrapped(part, adjustment), before)
+        elif adjustment["confined"]:  # also where the background was just outside
             kept = ensemble.frozen[span] | np.isnan(part).any(axis=0)
-            part[...] = np.where(kept, part, part.clip(treatment["lower"], treatment["upper"]))
-        if has_bounds(treatment):
-            part[...] = narrow(part, self.analysis.dtype, treatment)
+            part[...] = np.where(kept, part, part.clip(adjustment["lower"], adjustment["upper"]))
+        if has_bounds(adjustment):
+            part[...] = narrow(part, self.analysis.dtype, adjustment)
         self._target.write(at, ensemble.values, span)
         if self._adaptive is not None:
             self._adaptive[at] = ensemble.adaptive[span].reshape(*self._row_shape, -1)

@@ -11,12 +11,12 @@ import xarray as xr
 from xletkf.analysis import tiles as tiling
 from xletkf.analysis.analyzing import compare
 from xletkf.analysis.ensemble import Fields
+from xletkf.analysis.filters import Method
 from xletkf.analysis.network import prepare
-from xletkf.analysis.sensing import ByCorrelation
-from xletkf.filters import Method
-from xletkf.geometry import Geometries
+from xletkf.analysis.nonlocal_obs import ByCorrelation
+from xletkf.core.geometry import Geometries
+from xletkf.core.threads import thread_count
 from xletkf.kernels.lanes import aligned_zeros
-from xletkf.kernels.threads import thread_count
 from xletkf.kernels.weights import count_local
 
 
@@ -53,14 +53,14 @@ def local_observations(
             raise ValueError("Observations are counted by distance, and ByCorrelation has none.")
     judging = options.pop("operator", None), options.pop("outlier_threshold", None)
     network = prepare(fields, observations, method, geometry, *judging, **options)
-    comparison, counts = compare(network, thread_count(None)), {}
+    innovations, counts = compare(network, thread_count(None)), {}
     for index, group in enumerate(network.plan.groups):
         sites = group.sites(group.sizes, {})
         points = np.arange(sites.shape[1])
         tiles = tiling.make_tiles(network, [(index, sites, {group.names[0]: points[None]})])
-        candidates, by_tile = comparison.candidates(tiles), aligned_zeros(len(tiles.group))
+        candidates, by_tile = innovations.candidates(tiles), aligned_zeros(len(tiles.group))
         scratch = tiling.scratch_for(fields.members, candidates)
-        count_local(tiles, comparison.batch, candidates, scratch, by_tile)
+        count_local(tiles, innovations.batch, candidates, scratch, by_tile)
         flat = np.zeros(len(points))
         flat[tiles.columns] = by_tile
         count = xr.Variable(tuple(group.sizes), flat.reshape(tuple(group.sizes.values())))

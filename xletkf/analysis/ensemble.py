@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.labels import DEFAULT_NAME, HIDDEN, find_member_dim
-from xletkf.netcdf import Packing
+from xletkf.core.labels import DEFAULT_NAME, HIDDEN, find_member_dim
+from xletkf.io.netcdf import Packing
 
 ADAPTIVE_ATTRS = {"long_name": "adaptive inflation factor", "units": "1"}
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.scene import Scene
-from xletkf.filters import LETKF
-from xletkf.geometry import Grid
-from xletkf.geometry.levels import kind_of_level
+from xletkf.analysis.domain import Domain
+from xletkf.analysis.filters import LETKF
+from xletkf.analysis.localization import Localization
+from xletkf.core.geometry import Grid
+from xletkf.core.geometry.levels import kind_of_level
+from xletkf.core.labels import require_same_labels
+from xletkf.core.units import convert
 from xletkf.kernels.layout import NO_TAPER, RADIUS, SITE_SIZE, VERTICAL, VERTICAL_RADIUS, WINDOW
-from xletkf.labels import require_same_labels
-from xletkf.localization import Localization
-from xletkf.observing.units import convert
 
 # For each coordinate that is localized vertically: whether it is a pressure, height or depth, and
 # its units.
@@ -62,10 +62,12 @@ def _widened(length: Any, localization: Localization, extent: float) -> np.ndarr
     return values
 
 
-def _radius(localization: Localization, scene: Scene, name: Hashable, extent: float) -> xr.Variable:
+def _radius(
+    localization: Localization, domain: Domain, name: Hashable, extent: float
+) -> xr.Variable:
     length: Any = localization._length
     if isinstance(length, xr.DataArray):
-        data = scene.fields.dataset[name]
+        data = domain.fields.dataset[name]
         if not set(length.dims) <= set(data.dims):
             raise ValueError(
                 f"The radius varies along {length.dims}, but {name!r} has only {data.dims}."
@@ -74,19 +76,19 @@ def _radius(localization: Localization, scene: Scene, name: Hashable, extent: fl
     return xr.Variable(getattr(length, "dims", ()), _widened(length, localization, extent))
 
 
-def _heights(scene: Scene, name: Hashable, label: str, vertical: Vertical) -> xr.Variable | None:
+def _heights(domain: Domain, name: Hashable, label: str, vertical: Vertical) -> xr.Variable | None:
     """A variable's vertical coordinate, averaged over the members. A surface field has none."""
-    member_dim = scene.fields.member_dim
-    height = scene.variable(name) if label == name else scene.domain.coordinate(name, label)
-    if height is not None and label not in scene.derived:
+    member_dim = domain.fields.member_dim
+    height = domain.variable(name) if label == name else domain.metadata.coordinate(name, label)
+    if height is not None and label not in domain.derived:
         kind, units = kind_of_level(label, height), height.attrs.get("units")
-    elif levels := scene.levels(name, label):
-        height, kind, units = levels.field(scene.fields.dataset), levels.kind, levels.units
+    elif levels := domain.levels(name, label):
+        height, kind, units = levels.field(domain.fields.dataset), levels.kind, levels.units
     else:
         return None
     if height.dtype.kind in "iuf" and member_dim in height.dims:
         height = height.astype(float).mean(member_dim, skipna=False)
-    height = height.squeeze([dim for dim in height.dims if dim not in scene.variable(name).dims])
+    height = height.squeeze([dim for dim in height.dims if dim not in domain.variable(name).dims])
     height = height.compute()
     if height.dtype.kind not in "iuf" or (height.ndim < 2 and not np.isfinite(height).all()):
         raise ValueError(f"The vertical coordinate {label!r} must hold finite numbers.")
@@ -96,7 +98,7 @@ def _heights(scene: Scene, name: Hashable, label: str, vertical: Vertical) -> xr
 
 
 def group_of(
-    scene: Scene, name: Hashable, chosen: LETKF, grid: Grid | None, vertical: Vertical
+    domain: Domain, name: Hashable, chosen: LETKF, grid: Grid | None, vertical: Vertical
 ) -> Group:
     """A variable's group, as yet by itself. Its vertical coordinate is noted in `vertical`."""
     tapers, inputs, radii = [NO_TAPER, NO_TAPER], {}, {}
@@ -105,21 +107,21 @@ def group_of(
     else:
         extents = [np.abs(each.values).max() for each in grid.coordinates]
         extent, tapers[0] = max(*extents, grid.geometry._sphere_radius), chosen.localization._taper
-        inputs[RADIUS] = _radius(chosen.localization, scene, name, extent)
+        inputs[RADIUS] = _radius(chosen.localization, domain, name, extent)
         for kind, length in (chosen.radii or {}).items():
             radii[kind] = float(_widened(length, chosen.localization, extent))
     for label, localization in (chosen.vertical or {}).items():
-        if (height := _heights(scene, name, label, vertical)) is not None:
+        if (height := _heights(domain, name, label, vertical)) is not None:
             inputs[VERTICAL], tapers[1] = height, localization._taper
             inputs[VERTICAL_RADIUS] = _radius(
-                localization, scene, name, np.abs(height.values).max()
+                localization, domain, name, np.abs(height.values).max()
             )
     varying = {dim for each in inputs.values() for dim in each.dims}.union(
         grid.sizes if grid else ()
     )
-    if scene.fields.member_dim in varying:
+    if domain.fields.member_dim in varying:
         raise ValueError(f"The positions and radii of {name!r} must not vary with the member.")
-    sizes = {dim: size for dim, size in scene.variable(name).sizes.items() if dim in varying}
+    sizes = {dim: size for dim, size in domain.variable(name).sizes.items() if dim in varying}
     observed = None if chosen.observed is None else tuple(sorted(chosen.observed))
     localizations = chosen.localization, next(iter((chosen.vertical or {}).values()), None)
     curves = tuple(

@@ -12,40 +12,40 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.census import Census
-from xletkf.analysis.graphs import delay, read_again
-from xletkf.analysis.in_memory import Comparison, update_region
+from xletkf.analysis.in_memory import Innovations, update_region
 from xletkf.analysis.network import Network
-from xletkf.analysis.predict import members_first
-from xletkf.analysis.sampling import Probe, sample, warn_of_doubts
+from xletkf.analysis.operator.interpolation import Interpolator, sample, warn_of_suspects
+from xletkf.analysis.operator.predict import members_first
+from xletkf.analysis.quality_control import QualityControl
 from xletkf.analysis.schemes import apply_schemes, own_schemes
+from xletkf.core.graphs import delay, read_again
 
 
 def for_workers(network: Network) -> Network:
     """The network as an update needs it: with the ensemble's shapes and types, but no data."""
     fields = network.plan.fields
-    variables = {name: fields.dataset.variables[name] for name in network.plan.treatments}
+    variables = {name: fields.dataset.variables[name] for name in network.plan.adjustments}
     shapes = {
         n: (v.dims, da.empty(v.shape, dtype=v.dtype, chunks=-1)) for n, v in variables.items()
     }
     plan = replace(network.plan, fields=replace(fields, dataset=xr.Dataset(shapes)), on_bounds={})
-    return replace(network, plan=plan, dataset=xr.Dataset(), probes=[], operator=None)
+    return replace(network, plan=plan, dataset=xr.Dataset(), interpolators=[], operator=None)
 
 
 def _take(block: np.ndarray, index: list[Any]) -> np.ndarray:
     return block[(slice(None), slice(None), *index)] if index else block[..., None]
 
 
-def _gather(probe: Probe, field: xr.Variable) -> tuple[list[Any], np.ndarray]:
+def _gather(interpolator: Interpolator, field: xr.Variable) -> tuple[list[Any], np.ndarray]:
     """Each chunk's points `[member, level, point]` that are corners, and each corner's point."""
     values = da.asarray(field.data, name=False) if field.chunks is None else field.data
     values = values.rechunk({0: -1, 1: -1})
     blocks = values.to_delayed(optimize_graph=False).ravel()
-    needed = probe.corners.weight != 0
+    needed = interpolator.corners.weight != 0
     chunk, within = np.zeros((2, needed.sum()), np.int64)
     local = []
     for dim, sizes in zip(field.dims[2:], values.chunks[2:], strict=True):
-        along, starts = probe.corners.index[dim][needed], np.cumsum((0, *sizes))
+        along, starts = interpolator.corners.index[dim][needed], np.cumsum((0, *sizes))
         number = np.searchsorted(starts, along, side="right") - 1
         local.append(along - starts[number])
         chunk, within = chunk * len(sizes) + number, within * max(sizes) + local[-1]
@@ -63,17 +63,18 @@ def _gather(probe: Probe, field: xr.Variable) -> tuple[list[Any], np.ndarray]:
 
 
 def _add_up(
-    known: tuple[list[Probe], list[list[np.ndarray]], tuple[int, int], bool], parts: list[Any]
+    known: tuple[list[Interpolator], list[list[np.ndarray]], tuple[int, int], bool],
+    parts: list[Any],
 ) -> np.ndarray:
-    probes, sources, shape, warns = known
-    predicted, doubts = np.zeros(shape), Counter[Any]()
-    for probe, own_sources, own_parts in zip(probes, sources, parts, strict=True):
+    interpolators, sources, shape, warns = known
+    predicted, suspects = np.zeros(shape), Counter[Any]()
+    for interpolator, own_sources, own_parts in zip(interpolators, sources, parts, strict=True):
         points = [np.concatenate(each, axis=-1) for each in own_parts]
-        for rows in probe.parts(shape[1], points[0].shape[1]):
+        for rows in interpolator.parts(shape[1], points[0].shape[1]):
             picked = [each[..., at[rows]] for each, at in zip(points, own_sources, strict=True)]
-            predicted[probe.rows[rows]] += sample(probe[rows], picked, doubts)
+            predicted[interpolator.rows[rows]] += sample(interpolator[rows], picked, suspects)
     if warns:
-        warn_of_doubts(doubts)
+        warn_of_suspects(suspects)
     return predicted
 
 
@@ -83,14 +84,24 @@ def interpolate(network: Network, dataset: xr.Dataset, alone: bool) -> da.Array:
     `alone` gives it tasks of its own: a shared chunk would stay in memory until its other use.
     """
     fields = network.plan.fields
-    probes = [probe for probe in network.probes if probe.corners.weight.any()]
+    interpolators = [
+        interpolator for interpolator in network.interpolators if interpolator.corners.weight.any()
+    ]
     gathered = [
-        [_gather(probe, probe.lay_out(each(dataset), fields.member_dim)) for each in probe.fields]
-        for probe in probes
+        [
+            _gather(interpolator, interpolator.lay_out(each(dataset), fields.member_dim))
+            for each in interpolator.fields
+        ]
+        for interpolator in interpolators
     ]
     parts, sources = ([[pair[i] for pair in each] for each in gathered] for i in (0, 1))
     shape = len(network.observed.value), fields.members
-    known = [replace(probe, fields=()) for probe in probes], sources, shape, alone
+    known = (
+        [replace(interpolator, fields=()) for interpolator in interpolators],
+        sources,
+        shape,
+        alone,
+    )
     predicted = da.from_delayed(delay(_add_up, known, parts), shape, float)
     in_turn = [part for each in parts for field in each for part in field]
     return read_again(predicted, in_turn=in_turn) if alone else predicted
@@ -98,12 +109,12 @@ def interpolate(network: Network, dataset: xr.Dataset, alone: bool) -> da.Array:
 
 def _update_chunk(
     values: np.ndarray,
-    comparison: Comparison,
+    innovations: Innovations,
     group_index: int,
     variable: Hashable,
     block_info: Any = None,
 ) -> np.ndarray:
-    plan = comparison.network.plan
+    plan = innovations.network.plan
     dims = tuple(plan.fields.sizes_of(variable))
     location = block_info[0]["array-location"][1:]
     region = {dim: slice(*ends) for dim, ends in zip(dims, location, strict=True)}
@@ -115,16 +126,16 @@ def _update_chunk(
             {variable: xr.Variable(dims, np.array(values[-1]))},
         )
     labelled = {variable: xr.Variable((plan.fields.member_dim, *dims), background)}
-    results, census = update_region(comparison, group_index, labelled, adaptive, region, 1)
+    results, quality = update_region(innovations, group_index, labelled, adaptive, region, 1)
     # One chunk without spread says little about the others.
     whole = values.shape == tuple(block_info[0]["shape"])
-    (census[variable] + Census(has_spread=not whole)).report(variable)
+    (quality[variable] + QualityControl(has_spread=not whole)).report(variable)
     if adaptive:
         return np.concatenate([results[variable], adaptive[variable].values[None]])
     return results[variable]
 
 
-def update(network: Network, comparison: Any, group_index: int, name: Hashable) -> tuple[Any, Any]:
+def update(network: Network, innovations: Any, group_index: int, name: Hashable) -> tuple[Any, Any]:
     """One variable's lazy analysis, and its adaptive factors or None."""
     fields, adapts = network.plan.fields, network.plan.adapts(name)
     variable = fields.dataset.variables[name]
@@ -133,14 +144,14 @@ def update(network: Network, comparison: Any, group_index: int, name: Hashable) 
         factors = da.asarray(fields.adaptive_factors(name).data).astype(float)
         values = da.concatenate([values, factors.rechunk(values.chunks[1:])[None]]).rechunk({0: -1})
     # Unless they wait for the first pass, the chunks are all read while it runs.
-    waiting = read_again(values, after=comparison)
+    waiting = read_again(values, after=innovations)
     meta = np.empty((0,) * values.ndim, values.dtype)
-    result = da.map_blocks(_update_chunk, waiting, comparison, group_index, name, meta=meta)
+    result = da.map_blocks(_update_chunk, waiting, innovations, group_index, name, meta=meta)
     analysis = result[: fields.members].astype(variable.dtype)
     analysis = da.moveaxis(analysis, 0, variable.get_axis_num(fields.member_dim))
     if own_schemes(network.plan, name):
         before = xr.Variable((fields.member_dim, *fields.sizes_of(name)), waiting[: fields.members])
         before = before.astype(variable.dtype).transpose(*variable.dims)
         changed = apply_schemes(network.plan, name, before, analysis)
-        analysis = da.where(da.from_delayed(comparison.used, (), int) > 0, changed, analysis)
+        analysis = da.where(da.from_delayed(innovations.used, (), int) > 0, changed, analysis)
     return analysis, result[-1] if adapts else None

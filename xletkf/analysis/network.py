@@ -9,23 +9,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xletkf.analysis.domain import Derived, Domain, Grids
 from xletkf.analysis.ensemble import Fields, check_decoded
-from xletkf.analysis.placing import place
+from xletkf.analysis.filters import Method
+from xletkf.analysis.operator.building import OperatorBuilder
+from xletkf.analysis.operator.interpolation import Interpolator
+from xletkf.analysis.operator.placing import place
+from xletkf.analysis.operator.vectors import interpolators_of
 from xletkf.analysis.plan import Plan, make_plan
-from xletkf.analysis.probes import Prober
 from xletkf.analysis.reach import warn_of_no_reach
-from xletkf.analysis.sampling import Probe
-from xletkf.analysis.scene import Derived, Grids, Scene
 from xletkf.analysis.table import check_layout, check_value_units, kinds_of, values_of
-from xletkf.analysis.vectors import probes_of
-from xletkf.errors import check_number, suggest
-from xletkf.filters import Method
-from xletkf.geometry import Geometries
-from xletkf.geometry.masks import Masks
+from xletkf.core.errors import check_number, suggest
+from xletkf.core.geometry import Geometries
+from xletkf.core.geometry.masks import Masks
+from xletkf.core.quantities import period_of
 from xletkf.kernels import layout
 from xletkf.kernels.layout import Observed
-from xletkf.observing.conversion import in_units_of
-from xletkf.quantities import period_of
+from xletkf.obs.conversion import in_units_of
 
 Operator = Callable[[Any, xr.Dataset], Any]
 
@@ -42,12 +42,12 @@ class Network:
     dataset: xr.Dataset
     observed: Observed
     wanted: np.ndarray  # [group, kind], as in the kernels' tiles
-    probes: list[Probe]
+    interpolators: list[Interpolator]
     outlier_threshold: float
     operator: Operator | None
     periods: np.ndarray  # [kind], a full turn for directions and else 0
     linear: bool
-    sensing: Any = None
+    nonlocal_obs: Any = None
 
 
 def prepare(
@@ -76,13 +76,13 @@ def prepare(
         check_number("outlier_threshold", outlier_threshold, positive=True)
     if operator is not None and not callable(operator):
         raise ValueError("operator must be a function of the ensemble and the observations.")
-    scene = Scene(fields, observations, geometry, mask, grid, derived)
-    kind, kinds = kinds_of(observations, fields.names, list(scene.derived), operator is None)
-    attrs = {name: scene.variable(name).attrs for name in kinds if name in fields.names}
+    domain = Domain(fields, observations, geometry, mask, grid, derived)
+    kind, kinds = kinds_of(observations, fields.names, list(domain.derived), operator is None)
+    attrs = {name: domain.variable(name).attrs for name in kinds if name in fields.names}
     if convert_units:
         units = {name: each.get("units") for name, each in attrs.items()}
         observations = in_units_of(observations, units, units.get(kinds[0]) if kinds else None)
-    plan = make_plan(scene, method, kinds, interpolated=operator is None)
+    plan = make_plan(domain, method, kinds, interpolated=operator is None)
     if not lazily:
         plan = plan.decided(plan.on_bounds)
     observed = values_of(observations, kind)
@@ -91,30 +91,34 @@ def prepare(
     ]
     needs_position = ~np.array(is_global, bool)[kind] & (not unplaced)
     coordinates = place(observations, plan, observed, needs_position)
-    prober = Prober(scene, observations, observed, coordinates, plan.treatments, log_pressure)
-    probes = []
+    builder = OperatorBuilder(
+        domain, observations, observed, coordinates, plan.adjustments, log_pressure
+    )
+    interpolators = []
     for index, name in enumerate(kinds if operator is None else ()):
         if name in fields.names:
-            check_decoded(name, scene.variable(name))
-            check_value_units(observations, kind == index, name, scene.variable(name))
+            check_decoded(name, domain.variable(name))
+            check_value_units(observations, kind == index, name, domain.variable(name))
         rows = np.flatnonzero((kind == index) & (observed.status == layout.USED))
-        probes += probes_of(prober, name, rows)
+        interpolators += interpolators_of(builder, name, rows)
     said = observations.variables["value"].attrs
     periods = np.array([period_of(n, attrs.get(n, said if len(kinds) == 1 else {})) for n in kinds])
     linear = (
         operator is None
         and not periods.any()
-        and all(p.column is None and p.turn is None and p.name in fields.names for p in probes)
+        and all(
+            p.column is None and p.turn is None and p.name in fields.names for p in interpolators
+        )
     )
-    for probe in probes if linear else ():
-        observed.factor[probe.rows] = probe.treatment["factor"]
-    wanted = _wanted(plan, kinds, list(scene.derived))
+    for interpolator in interpolators if linear else ():
+        observed.factor[interpolator.rows] = interpolator.adjustment["factor"]
+    wanted = _wanted(plan, kinds, list(domain.derived))
     unwanted = (wanted == layout.UNHEEDED).all(axis=0)[kind]
     observed.status[(observed.status == layout.USED) & unwanted] = layout.UNWANTED
     warn_of_no_reach(plan, observed, wanted)
     threshold = float(outlier_threshold or np.inf)
     return Network(
-        plan, observations, observed, wanted, probes, threshold, operator, periods, linear
+        plan, observations, observed, wanted, interpolators, threshold, operator, periods, linear
     )
 
 

@@ -1,4 +1,4 @@
-"""A method, checked against an ensemble: each variable's filter, grid, land and treatment."""
+"""A method, checked against an ensemble: each variable's filter, grid, land and adjustment."""
 
 from __future__ import annotations
 
@@ -9,27 +9,27 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.census import Treatment
+from xletkf.analysis.adjusting import has_bounds
+from xletkf.analysis.domain import Domain
 from xletkf.analysis.ensemble import Fields, check_decoded, valid_range
+from xletkf.analysis.filters import LETKF, Method
 from xletkf.analysis.groups import Group, Vertical, group_of, join
-from xletkf.analysis.scene import Scene
-from xletkf.analysis.treating import has_bounds
-from xletkf.errors import suggest, warn
-from xletkf.filters import LETKF, Method
-from xletkf.geometry import Grid
-from xletkf.geometry.angles import collapsed
-from xletkf.geometry.domain import describes_grid
-from xletkf.geometry.masks import Land
-from xletkf.kernels.layout import NEUTRAL_TREATMENT
-from xletkf.quantities import is_category, period_of
+from xletkf.analysis.quality_control import InflationAndBounds
+from xletkf.core.errors import suggest, warn
+from xletkf.core.geometry import Grid
+from xletkf.core.geometry.angles import collapsed
+from xletkf.core.geometry.masks import Land
+from xletkf.core.geometry.metadata import describes_grid
+from xletkf.core.quantities import is_category, period_of
+from xletkf.kernels.layout import NO_ADJUSTMENT
 
 GEOMETRY_HINT = (
     "Pass geometry=Ring(dim), Cartesian((x, y)) or Sphere(lat, lon), or a mapping with one for "
     "each variable."
 )
-# Beside the kernels' record, a treatment says which values are data.
+# Beside the kernels' record, an adjustment says which values are data.
 _PLAIN = {
-    **NEUTRAL_TREATMENT,
+    **NO_ADJUSTMENT,
     **{"period": 0.0, "valid_least": -np.inf, "valid_most": np.inf},
     **{"land_is_known": 0.0, "missing_is_land": 0.0},
 }
@@ -41,7 +41,7 @@ class Plan:
 
     fields: Fields
     filters: dict[Hashable, LETKF]
-    treatments: dict[Hashable, Treatment]  # for each variable that has a filter
+    adjustments: dict[Hashable, InflationAndBounds]  # for each variable that has a filter
     grids: dict[Hashable, Grid | None]  # for those, and for those that are interpolated
     lands: dict[Hashable, Land]  # likewise
     groups: list[Group]
@@ -51,14 +51,14 @@ class Plan:
 
     def decided(self, on_bounds: Mapping[Hashable, Any]) -> Plan:
         """The plan, once it is known which variables have members on a bound."""
-        found = {n: self.treatments[n] | {"confined": float(on)} for n, on in on_bounds.items()}
-        return replace(self, treatments=self.treatments | found, on_bounds={})
+        found = {n: self.adjustments[n] | {"confined": float(on)} for n, on in on_bounds.items()}
+        return replace(self, adjustments=self.adjustments | found, on_bounds={})
 
-    def treatment(self, name: Hashable) -> Treatment:
-        return self.treatments.get(name, _PLAIN)
+    def adjustment(self, name: Hashable) -> InflationAndBounds:
+        return self.adjustments.get(name, _PLAIN)
 
     def adapts(self, name: Hashable) -> bool:
-        return self.treatment(name)["adaptive_std"] > 0
+        return self.adjustment(name)["adaptive_std"] > 0
 
     def frozen(self, name: Hashable) -> xr.Variable | None:
         """The points of a variable that keep every bit: land, and those without a position."""
@@ -71,45 +71,45 @@ def _frozen(land: Land, grid: Grid | None) -> xr.Variable | None:
     return grid.unplaced if land.dry is None else land.dry | grid.unplaced
 
 
-def make_plan(scene: Scene, method: Method, kinds: Sequence[Any], interpolated: bool) -> Plan:
+def make_plan(domain: Domain, method: Method, kinds: Sequence[Any], interpolated: bool) -> Plan:
     """Resolve the user's settings. `kinds` names what is observed."""
-    fields = scene.fields
-    filters, read = _filters_by_name(scene, method), kinds if interpolated else []
+    fields = domain.fields
+    filters, read = _filters_by_name(domain, method), kinds if interpolated else []
     for name in read:
-        _refuse_category(scene, name, "interpolated")
+        _refuse_category(domain, name, "interpolated")
     localized = [name for name, each in filters.items() if each.localization is not None]
     grids = {
-        name: scene.grid(name) if name in localized or name in read else None
-        for name in [*fields.names, *scene.derived]
+        name: domain.grid(name) if name in localized or name in read else None
+        for name in [*fields.names, *domain.derived]
         if name in filters or name in read
     }
     _check_one_space([grid for grid in grids.values() if grid is not None])
     for name in localized:
         if grids[name] is None:
             _check_global(fields, name, any(grids.values()) and isinstance(method, LETKF))
-    lands = {name: scene.land(name) for name in grids}
-    scene.check_mask_is_used(list(grids))
+    lands = {name: domain.land(name) for name in grids}
+    domain.check_mask_is_used(list(grids))
     groups: list[Group] = []
     vertical: Vertical = {}
-    treatments, on_bounds = {}, {}
+    adjustments, on_bounds = {}, {}
     for name, each in filters.items():
-        _check_placed(scene, name, grids[name])
-        join(groups, group_of(scene, name, each, grids[name], vertical))
-        treatment = treatments[name] = treatment_of(scene, name) | each._treatment()
+        _check_placed(domain, name, grids[name])
+        join(groups, group_of(domain, name, each, grids[name], vertical))
+        adjustment = adjustments[name] = adjustment_of(domain, name) | each._adjustment()
         if name in kinds:
-            treatment["kind"] = kinds.index(name)
-            treatment["confined"] = float(has_bounds(treatment))
-        elif has_bounds(treatment):
+            adjustment["kind"] = kinds.index(name)
+            adjustment["confined"] = float(has_bounds(adjustment))
+        elif has_bounds(adjustment):
             frozen = _frozen(lands[name], grids[name])
-            on_bounds[name] = _touches_bounds(scene, name, treatment, frozen)
-    _check_vertical(scene, filters, vertical)
+            on_bounds[name] = _touches_bounds(domain, name, adjustment, frozen)
+    _check_vertical(domain, filters, vertical)
     vertical = dict(sorted(vertical.items()))
-    return Plan(fields, filters, treatments, grids, lands, groups, vertical, on_bounds)
+    return Plan(fields, filters, adjustments, grids, lands, groups, vertical, on_bounds)
 
 
-def treatment_of(scene: Scene, name: Hashable) -> Treatment:
+def adjustment_of(domain: Domain, name: Hashable) -> InflationAndBounds:
     """That of a variable without a filter."""
-    variable, land = scene.variable(name), scene.land(name)
+    variable, land = domain.variable(name), domain.land(name)
     least, most = valid_range(variable)
     return _PLAIN | {
         "period": period_of(name, variable.attrs),
@@ -121,17 +121,17 @@ def treatment_of(scene: Scene, name: Hashable) -> Treatment:
 
 
 def _touches_bounds(
-    scene: Scene, name: Hashable, treatment: Treatment, frozen: xr.Variable | None
+    domain: Domain, name: Hashable, adjustment: InflationAndBounds, frozen: xr.Variable | None
 ) -> xr.Variable:
-    variable = scene.variable(name)
-    on_bound = (variable <= treatment["lower"]) | (variable >= treatment["upper"])
+    variable = domain.variable(name)
+    on_bound = (variable <= adjustment["lower"]) | (variable >= adjustment["upper"])
     return (on_bound if frozen is None else on_bound & ~frozen).any()
 
 
-def _check_placed(scene: Scene, name: Hashable, grid: Grid | None) -> None:
+def _check_placed(domain: Domain, name: Hashable, grid: Grid | None) -> None:
     """Only land may lack a position."""
     if grid is not None and grid.unplaced is not None:
-        variable, dim, dry = scene.variable(name), scene.fields.member_dim, scene.land(name).dry
+        variable, dim, dry = domain.variable(name), domain.fields.member_dim, domain.land(name).dry
         lost = grid.unplaced & (variable.max(dim, skipna=False) > variable.min(dim, skipna=False))
         if (lost if dry is None else lost & ~dry).any():
             raise ValueError(
@@ -139,20 +139,20 @@ def _check_placed(scene: Scene, name: Hashable, grid: Grid | None) -> None:
             )
 
 
-def _refuse_category(scene: Scene, name: Hashable, done: str) -> None:
-    if is_category(name, scene.variable(name).attrs):
+def _refuse_category(domain: Domain, name: Hashable, done: str) -> None:
+    if is_category(name, domain.variable(name).attrs):
         raise ValueError(
             f"{name!r} holds flags or categories, which cannot be {done}. Leave it out, or use a "
             "continuous variable from which it follows."
         )
 
 
-def _is_field(scene: Scene, name: Hashable) -> bool:
+def _is_field(domain: Domain, name: Hashable) -> bool:
     """Whether one filter for all is meant for it. Concatenation gives members to grids too."""
-    variable = scene.variable(name)
+    variable = domain.variable(name)
     if variable.dtype.kind not in "iuf" or is_category(name, variable.attrs):
         return False
-    if describes_grid(name, variable) and scene.domain.shared(variable) is not None:
+    if describes_grid(name, variable) and domain.metadata.shared(variable) is not None:
         return False
     packed = {"scale_factor", "add_offset"} & variable.encoding.keys()
     if (
@@ -167,10 +167,10 @@ def _is_field(scene: Scene, name: Hashable) -> bool:
     return True
 
 
-def _filters_by_name(scene: Scene, method: Method) -> dict[Hashable, LETKF]:
-    fields = scene.fields
+def _filters_by_name(domain: Domain, method: Method) -> dict[Hashable, LETKF]:
+    fields = domain.fields
     if isinstance(method, LETKF):
-        method = {name: method for name in fields.names if _is_field(scene, name)}
+        method = {name: method for name in fields.names if _is_field(domain, name)}
     if not isinstance(method, Mapping) or not all(isinstance(f, LETKF) for f in method.values()):
         raise ValueError(
             f"The method must be an LETKF, or a mapping from variables to them, not {method!r}."
@@ -186,15 +186,15 @@ def _filters_by_name(scene: Scene, method: Method) -> dict[Hashable, LETKF]:
                 f"The method has a filter for the unknown variable {name!r}. "
                 + suggest(name, fields.names)
             )
-        if fields.member_dim not in scene.variable(name).dims:
+        if fields.member_dim not in domain.variable(name).dims:
             raise ValueError(
                 f"{name!r} has a filter but no {fields.member_dim!r} dimension. "
                 "To estimate it, give each member its own value."
             )
         if name not in fields.names:
             raise ValueError(f"{name!r} has a filter, but it is the model's hidden state.")
-        _refuse_category(scene, name, "analysed")
-        check_decoded(name, scene.variable(name))
+        _refuse_category(domain, name, "analysed")
+        check_decoded(name, domain.variable(name))
     return {name: method[name] for name in fields.names if name in method}
 
 
@@ -221,8 +221,8 @@ def _check_global(fields: Fields, name: Hashable, may_be_global: bool) -> None:
         )
 
 
-def _check_vertical(scene: Scene, filters: dict[Hashable, LETKF], vertical: Vertical) -> None:
-    known = {**dict.fromkeys(scene.fields.dataset.dims), **scene.domain.beside()}
+def _check_vertical(domain: Domain, filters: dict[Hashable, LETKF], vertical: Vertical) -> None:
+    known = {**dict.fromkeys(domain.fields.dataset.dims), **domain.metadata.beside()}
     for name in {name for each in filters.values() for name in each.vertical or ()} - set(vertical):
         if name not in known:
             raise ValueError(

@@ -6,8 +6,8 @@ import numpy as np
 
 from xletkf.analysis.groups import Group
 from xletkf.analysis.plan import Plan
-from xletkf.errors import warn
-from xletkf.geometry.trees import periodic_tree
+from xletkf.core.errors import warn
+from xletkf.core.geometry.trees import periodic_tree
 from xletkf.kernels import layout
 from xletkf.kernels.layout import Observed
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.errors import warn
+from xletkf.core.errors import warn
 from xletkf.kernels import layout
 from xletkf.kernels.layout import Observed
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.census import Treatment
+from xletkf.analysis.adjusting import has_bounds, narrow, wrapped
+from xletkf.analysis.inflation import Scheme
 from xletkf.analysis.plan import Plan
-from xletkf.analysis.treating import has_bounds, narrow, wrapped
-from xletkf.inflation import Scheme
+from xletkf.analysis.quality_control import InflationAndBounds
+from xletkf.core.labels import require_same_labels
 from xletkf.kernels.bounds import confine
-from xletkf.labels import require_same_labels
 
 
 def own_schemes(plan: Plan, name: Hashable) -> list[Any]:
@@ -39,7 +39,7 @@ def apply_schemes(plan: Plan, name: Hashable, before: xr.Variable, after: Any) -
             _held,
             *(each if each.chunks is None else each.chunk({dim: -1}) for each in given),
             False if frozen is None else frozen,
-            kwargs={"treatment": plan.treatment(name), "what": f"{what} gave {name!r}"},
+            kwargs={"adjustment": plan.adjustment(name), "what": f"{what} gave {name!r}"},
             input_core_dims=[[dim], [dim], [dim], []],
             output_core_dims=[[dim]],
             output_dtypes=[after.dtype],
@@ -54,7 +54,7 @@ def _held(
     before: np.ndarray,
     after: np.ndarray,
     frozen: np.ndarray,
-    treatment: Treatment,
+    adjustment: InflationAndBounds,
     what: str,
 ) -> np.ndarray:
     """Arrays have their members last."""
@@ -62,8 +62,8 @@ def _held(
     if not (np.isfinite(answer) | kept).all():
         raise ValueError(f"{what} values that are not finite. Does it divide by a spread of zero?")
     values = np.array(answer.reshape(-1, answer.shape[-1]).T, float, order="C")
-    if has_bounds(treatment):
+    if has_bounds(adjustment):
         old = np.array(before.reshape(values.shape[::-1]).T, float, order="C")
-        confine(values, old, treatment["lower"], treatment["upper"])
-    values = narrow(wrapped(values, treatment), after.dtype, treatment)
+        confine(values, old, adjustment["lower"], adjustment["upper"])
+    values = narrow(wrapped(values, adjustment), after.dtype, adjustment)
     return np.where(kept, after, values.T.reshape(answer.shape))

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xletkf.errors import suggest
+from xletkf.core.errors import suggest
+from xletkf.core.units import same_units
 from xletkf.kernels import layout
 from xletkf.kernels.layout import Observed
-from xletkf.observing.units import same_units
 
 
 def check_layout(observations: xr.Dataset) -> None:

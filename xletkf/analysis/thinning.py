@@ -11,17 +11,17 @@ import pandas as pd
 import xarray as xr
 
 from xletkf.analysis.ensemble import Fields
+from xletkf.analysis.filters import LETKF
 from xletkf.analysis.network import Network, prepare
-from xletkf.analysis.placing import vertical_labels
-from xletkf.analysis.sampling import Probe
-from xletkf.errors import check_count, check_number, warn
-from xletkf.filters import LETKF
-from xletkf.geometry import Geometries
-from xletkf.geometry.angles import role_of, says_radians
-from xletkf.geometry.corners import Corners
+from xletkf.analysis.operator.interpolation import Interpolator
+from xletkf.analysis.operator.placing import vertical_labels
+from xletkf.core.errors import check_count, check_number, warn
+from xletkf.core.geometry import Geometries
+from xletkf.core.geometry.angles import role_of, says_radians
+from xletkf.core.geometry.corners import Corners
+from xletkf.core.labels import match_name
+from xletkf.core.times import as_numbers, elapsed
 from xletkf.kernels import layout
-from xletkf.labels import match_name
-from xletkf.times import as_numbers, elapsed
 
 
 def thin(
@@ -161,8 +161,10 @@ def _cells(
     rows = np.arange(len(observed.value))
     cell, distance = -1 - rows, np.zeros(len(rows))
     # Of a vector's two components, the first decides.
-    for probe in reversed(network.probes):
-        cell[probe.rows], distance[probe.rows] = _nearest(probe, network, every)
+    for interpolator in reversed(network.interpolators):
+        cell[interpolator.rows], distance[interpolator.rows] = _nearest(
+            interpolator, network, every
+        )
     cell = np.where(observed.status == layout.USED, cell, -1 - rows)
     keys = {"cell": cell, "kind": observed.kind}
     for name in {"units", "channel"} & set(map(str, observations.variables)):
@@ -181,18 +183,21 @@ def _cells(
     return _Cells(network, np.argsort(np.argsort(chosen))[of_row], np.sort(chosen))
 
 
-def _nearest(probe: Probe, network: Network, every: int) -> tuple[np.ndarray, np.ndarray]:
+def _nearest(
+    interpolator: Interpolator, network: Network, every: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Each row's cell as one number, and a measure of its distance from the centre."""
-    weight, grid = probe.corners.weight, network.plan.grids.get(probe.name)
+    weight, grid = interpolator.corners.weight, network.plan.grids.get(interpolator.name)
     rows, heaviest = np.arange(len(weight)), weight.argmax(axis=1)
-    index = {dim: each[rows, heaviest] for dim, each in probe.corners.index.items()}
+    index = {dim: each[rows, heaviest] for dim, each in interpolator.corners.index.items()}
     distance = 1 - weight[rows, heaviest]
-    if probe.column is not None and len(rows):
-        index[probe.column.dim] = _nearest_level(probe, index, network.plan.fields)
+    if interpolator.column is not None and len(rows):
+        index[interpolator.column.dim] = _nearest_level(interpolator, index, network.plan.fields)
     if every > 1 and grid is not None:
         if len(grid.sizes) < len(grid.coordinates):
             raise ValueError(
-                f"The points of {probe.name!r} are not in rows and columns, so every= cannot join "
+                f"The points of {interpolator.name!r} are not in rows and columns, so every= "
+                "cannot join "
                 "them. Pass an ensemble on a coarser grid instead."
             )
         for dim in grid.sizes:
@@ -204,14 +209,20 @@ def _nearest(probe: Probe, network: Network, every: int) -> tuple[np.ndarray, np
     return cell, distance
 
 
-def _nearest_level(probe: Probe, index: dict[Hashable, np.ndarray], fields: Fields) -> np.ndarray:
+def _nearest_level(
+    interpolator: Interpolator, index: dict[Hashable, np.ndarray], fields: Fields
+) -> np.ndarray:
     """Where levels follow the terrain, they are those of the first member at the nearest point."""
-    assert probe.column is not None
-    heights = probe.lay_out(probe.fields[2](fields.dataset), fields.member_dim)[:1].load()
-    point = Corners({d: each[:, None] for d, each in index.items()}, probe.corners.weight[:, :1])
-    probe, levels = replace(probe, corners=point), []
-    for part in probe.parts(1, heights.shape[1]):
-        own = probe[part]
+    assert interpolator.column is not None
+    heights = interpolator.lay_out(interpolator.fields[2](fields.dataset), fields.member_dim)[
+        :1
+    ].load()
+    point = Corners(
+        {d: each[:, None] for d, each in index.items()}, interpolator.corners.weight[:, :1]
+    )
+    interpolator, levels = replace(interpolator, corners=point), []
+    for part in interpolator.parts(1, heights.shape[1]):
+        own = interpolator[part]
         gap = np.abs(own.pick(heights)[0, :, :, 0] - own.column.targets)  # type: ignore[union-attr]
         levels.append(np.nan_to_num(gap, nan=np.inf).argmin(axis=0))
     return np.concatenate(levels)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from xletkf.analysis.network import Network
-from xletkf.geometry.trees import periodic_tree
+from xletkf.core.geometry.trees import periodic_tree
+from xletkf.core.randomness import word
 from xletkf.kernels import layout
 from xletkf.kernels.lanes import WIDTH
 from xletkf.kernels.layout import Batch, Candidates, Tiles
 from xletkf.kernels.ordering import compact_order
-from xletkf.randomness import word
 
 # This many neighbouring tiles share one question to the KD-tree.
 _TILES_PER_QUERY = 8
@@ -36,7 +36,7 @@ def make_tiles(
 ) -> Tiles:
     """Tiles for parts `(group, sites[:, point], {variable: columns[row, point]})`."""
     plan = network.plan
-    names = list(plan.treatments)
+    names = list(plan.adjustments)
     sites, group, rows, columns, variable = [], [], [], [], []
     for index, table, by_name in parts:
         order = np.arange(table.shape[1]) if in_order else tile_order(table, WIDTH)
@@ -61,9 +61,7 @@ def make_tiles(
                 curves.append(curve)
         space = (each.grid.periods, each.grid.geometry._sphere_radius) if each.grid else (0, 0)
         filters.append((*tapers, *space))
-    treatments = [
-        tuple(map(each.get, layout.NEUTRAL_TREATMENT)) for each in plan.treatments.values()
-    ]
+    adjustments = [tuple(map(each.get, layout.NO_ADJUSTMENT)) for each in plan.adjustments.values()]
     return Tiles(
         np.ascontiguousarray(np.concatenate(sites)),
         np.concatenate(group),
@@ -72,7 +70,7 @@ def make_tiles(
         np.concatenate(variable),
         np.array(filters, layout.FILTER),
         network.wanted,
-        np.array(treatments, layout.TREATMENT),
+        np.array(adjustments, layout.ADJUSTMENT),
         np.concatenate(curves),
     )
 

@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from xletkf.cli.analyze_flags import configure
-from xletkf.errors import XletkfWarning
+from xletkf.core.errors import XletkfWarning
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from xletkf.analysis.network import Network
-    from xletkf.restarts import Background
+    from xletkf.io.restarts import Background
 
 __all__ = ["configure", "execute"]
 
@@ -50,8 +50,8 @@ def execute(arguments: argparse.Namespace) -> None:
     """Read, analyse and write. Either all outputs appear, or none."""
     import dask
 
-    from xletkf.kernels.threads import thread_count
-    from xletkf.restarts import open_background, open_model_file, output_paths, protect_inputs
+    from xletkf.core.threads import thread_count
+    from xletkf.io.restarts import open_background, open_model_file, output_paths, protect_inputs
 
     outputs = output_paths(arguments.output, arguments.background) if arguments.output else []
     reports = [arguments.report] if arguments.report else []
@@ -152,10 +152,10 @@ def _write(
     report: xr.Dataset,
     outputs: Sequence[Path],
 ) -> tuple[dict[str, int], xr.Dataset]:
-    from xletkf.atomic import replacing_all, writable_path
     from xletkf.cli.analyze_summary import write_report
-    from xletkf.errors import warn
-    from xletkf.restarts import write_analysis
+    from xletkf.core.errors import warn
+    from xletkf.io.atomic import replacing_all, writable_path
+    from xletkf.io.restarts import write_analysis
 
     targets = [*outputs, *filter(None, [arguments.report])]
     for path in targets:

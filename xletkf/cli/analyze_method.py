@@ -9,18 +9,18 @@ from typing import Any
 
 import xarray as xr
 
-from xletkf import inflation
-from xletkf.analysis.placing import vertical_labels
+from xletkf.analysis import inflation
+from xletkf.analysis.filters import LETKF
+from xletkf.analysis.localization import GaspariCohn, Window
+from xletkf.analysis.operator.placing import vertical_labels
 from xletkf.cli.analyze_flags import by_name, number, only_named
-from xletkf.errors import check_count, check_number, suggest, warn
-from xletkf.expressions import parse
-from xletkf.filters import LETKF
-from xletkf.geometry import Cartesian, Ring, Sphere
-from xletkf.geometry.conventions import FACE_ENDING
-from xletkf.geometry.levels import inputs_of_levels, kind_of_level
-from xletkf.localization import GaspariCohn, Window
-from xletkf.quantities import component_of, partner_of
-from xletkf.restarts import Background
+from xletkf.core.errors import check_count, check_number, suggest, warn
+from xletkf.core.expressions import parse
+from xletkf.core.geometry import Cartesian, Ring, Sphere
+from xletkf.core.geometry.conventions import FACE_ENDING
+from xletkf.core.geometry.levels import inputs_of_levels, kind_of_level
+from xletkf.core.quantities import component_of, partner_of
+from xletkf.io.restarts import Background
 
 _PER_VARIABLE = ("radius", "inflation", "bounds", "observed")
 _SCHEMES = {

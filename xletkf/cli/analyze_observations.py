@@ -12,10 +12,10 @@ import xarray as xr
 from xletkf.cli import observation_flags
 from xletkf.cli.analyze_flags import number
 from xletkf.cli.analyze_method import derived, require_known
-from xletkf.observing import names
-from xletkf.observing.times import TimeStyle, to_times
-from xletkf.restarts import Background
-from xletkf.times import warn_of_other_times, within
+from xletkf.core.times import warn_of_other_times, within
+from xletkf.io.restarts import Background
+from xletkf.obs import names
+from xletkf.obs.times import TimeStyle, to_times
 
 # For each flag: whether the window lies after it, and whether it holds the time itself.
 _EDGES = {

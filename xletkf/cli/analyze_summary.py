@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from xletkf.analysis.network import Network
-from xletkf.errors import warn
-from xletkf.geometry.describing import describe
+from xletkf.core.errors import warn
+from xletkf.core.geometry.describing import describe
 
 _REASONS = {
     "missing": "without a value",
@@ -68,7 +68,11 @@ def describe_variables(network: Network, clipped: Mapping[Any, int] | None) -> l
             line = f"{'Would update' if clipped is None else 'Updated'} {name}: "
             line += f"{method.localization or 'no localization'}, inflation {method.inflation}"
             line += f", {clipped[name]} values clipped" if clipped and clipped[name] else ""
-        levels = [probe.origin for probe in network.probes if probe.name == name]
+        levels = [
+            interpolator.origin
+            for interpolator in network.interpolators
+            if interpolator.name == name
+        ]
         where = describe(grid, plan.lands[name], levels)
         lines += [line, f"  {where}"] if where else [line]
     return lines
@@ -77,7 +81,7 @@ def describe_variables(network: Network, clipped: Mapping[Any, int] | None) -> l
 def write_report(report: xr.Dataset, path: Path, suffix: str) -> None:
     """Write one row for each observation, as NetCDF if `suffix` says so and else as CSV."""
     if suffix.lower() in (".nc", ".nc4"):
-        from xletkf.archive import save
+        from xletkf.io.archive import save
 
         save(report, path)
         return

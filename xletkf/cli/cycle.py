@@ -10,16 +10,16 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from xletkf.archive import save
-from xletkf.atomic import replacing_all
 from xletkf.cli.cycle_inputs import read_inputs
 from xletkf.cli.cycle_settings import Settings, read_settings
 from xletkf.cli.scheduling import add_scheduler_flag, connect
-from xletkf.cycling import assimilate, final_ensemble
+from xletkf.drivers.cycling import assimilate, final_ensemble
+from xletkf.io.archive import save
+from xletkf.io.atomic import replacing_all
+from xletkf.io.restarts import open_model_file, output_paths, protect_inputs
 from xletkf.kernels.jit import announce_compilation
-from xletkf.members.files import write_member
-from xletkf.members.stacking import split
-from xletkf.restarts import open_model_file, output_paths, protect_inputs
+from xletkf.models.members.files import write_member
+from xletkf.models.members.stacking import split
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -12,17 +12,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xletkf.analysis.placing import vertical_labels
+from xletkf.analysis.operator.placing import vertical_labels
 from xletkf.cli.cycle_settings import Settings
-from xletkf.errors import suggest, warn
-from xletkf.expressions import parse
-from xletkf.geometry.levels import inputs_of_levels
-from xletkf.members.files import as_hidden, decoded, read_member
-from xletkf.members.stacking import changed_attributes, hide
-from xletkf.observing import names, read_observations
-from xletkf.quantities import component_of, partner_of
-from xletkf.restarts import output_paths
-from xletkf.times import as_times, clock_of, elapsed, kind_of, shown, within
+from xletkf.core.errors import suggest, warn
+from xletkf.core.expressions import parse
+from xletkf.core.geometry.levels import inputs_of_levels
+from xletkf.core.quantities import component_of, partner_of
+from xletkf.core.times import as_times, clock_of, elapsed, kind_of, shown, within
+from xletkf.io.restarts import output_paths
+from xletkf.models.members.files import as_hidden, decoded, read_member
+from xletkf.models.members.stacking import changed_attributes, hide
+from xletkf.obs import names, read_observations
 
 _MOST_CYCLES = 10_000_000
 _DATE_PARTS = ("year", "month", "day", "hour", "minute", "second", "microsecond")

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from xletkf import inflation
-from xletkf.errors import check_names, suggest
-from xletkf.filters import LETKF
-from xletkf.geometry import Cartesian, Geometry, Ring, Sphere
-from xletkf.localization import GaspariCohn, Window
-from xletkf.members import Command
-from xletkf.observing import read_observations
-from xletkf.sweeps.config import read_toml
+from xletkf.analysis import inflation
+from xletkf.analysis.filters import LETKF
+from xletkf.analysis.localization import GaspariCohn, Window
+from xletkf.core.errors import check_names, suggest
+from xletkf.core.geometry import Cartesian, Geometry, Ring, Sphere
+from xletkf.experiments.sweeps.config import read_toml
+from xletkf.models.members import Command
+from xletkf.obs import read_observations
 
 _NUMBER, _TEXTS = (int, float), (str, list)
 _PASSED_ON = {

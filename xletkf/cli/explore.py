@@ -6,7 +6,7 @@ import argparse
 import socket
 import webbrowser
 
-from xletkf.errors import check_number
+from xletkf.core.errors import check_number
 
 _LOOPBACK = "127.0.0.1"
 
@@ -25,8 +25,8 @@ def execute(arguments: argparse.Namespace) -> None:
     check_number("--port", arguments.port, minimum=0, maximum=65535)
     import panel as pn
 
-    from xletkf.archive import load
     from xletkf.explorer import explore
+    from xletkf.io.archive import load
 
     source = None if arguments.file is None else load(arguments.file, chunks={})
     explore(source)  # Refuses a wrong file, and compiles the kernels, before anybody connects.
@@ -55,8 +55,8 @@ def execute(arguments: argparse.Namespace) -> None:
 def _free_port(wanted: int) -> int:
     """The server must know its port before it starts, to accept only its own pages."""
     try:
-        with socket.create_server((_LOOPBACK, wanted)) as probe:
-            return int(probe.getsockname()[1])
+        with socket.create_server((_LOOPBACK, wanted)) as interpolator:
+            return int(interpolator.getsockname()[1])
     except OSError as error:
         raise ValueError(
             f"Cannot listen on port {wanted}: {error.strerror}. Choose another, or omit --port."

@@ -13,18 +13,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xletkf import netcdf
-from xletkf.archive.conventions import VERSION_ATTRIBUTE
-from xletkf.archive.files import open_archive
 from xletkf.cli.observation_flags import add_reading_flags, left_out, reading_options
-from xletkf.geometry.angles import role_of
-from xletkf.geometry.describing import describe_dataset
-from xletkf.labels import member_dim_if_any
-from xletkf.observing import names, read_observations
-from xletkf.observing.netcdf import holds_observations
-from xletkf.observing.quantities import NoErrorGiven, SeveralValues
-from xletkf.restarts import open_model_file
-from xletkf.times import clock_of, shown, time_dims
+from xletkf.core.geometry.angles import role_of
+from xletkf.core.geometry.describing import describe_dataset
+from xletkf.core.labels import member_dim_if_any
+from xletkf.core.times import clock_of, shown, time_dims
+from xletkf.io import netcdf
+from xletkf.io.archive.conventions import VERSION_ATTRIBUTE
+from xletkf.io.archive.files import open_archive
+from xletkf.io.restarts import open_model_file
+from xletkf.obs import names, read_observations
+from xletkf.obs.netcdf import holds_observations
+from xletkf.obs.quantities import NoErrorGiven, SeveralValues
 
 _VERTICALS = ("pressure", "height", "depth", "level", "scale_height")
 _LONGEST_LIST = 12

@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from xletkf.observing import read_observations
+from xletkf.obs import read_observations
 
 _AS_IT_IS = (
     "duplicates",

@@ -24,16 +24,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from xletkf.paper.archives import run_studies
-    from xletkf.paper.claims import judge
-    from xletkf.paper.studies import studies
+    from xletkf.experiments.reproduction.archives import run_studies
+    from xletkf.experiments.reproduction.claims import judge
+    from xletkf.experiments.reproduction.studies import studies
 
     folder = arguments.output.expanduser()
     with connect(arguments.scheduler):
         archives = run_studies(studies(arguments.quick), folder)
     claims = judge(archives)
 
-    from xletkf.paper.report import write_report  # HoloViews takes seconds to import.
+    from xletkf.experiments.reproduction.report import (
+        write_report,  # HoloViews takes seconds to import.
+    )
 
     write_report(archives, claims, folder / "report.html")
     for number, claim in enumerate(claims, 1):

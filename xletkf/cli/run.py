@@ -9,11 +9,11 @@ import sys
 import numpy as np
 import xarray as xr
 
-from xletkf.archive import save
-from xletkf.atomic import writable_path
-from xletkf.cycling.assimilation import KEEP
-from xletkf.errors import BlowUpError
+from xletkf.core.errors import BlowUpError
+from xletkf.drivers.cycling.assimilation import KEEP
 from xletkf.experiments.paper import BY_NAME
+from xletkf.io.archive import save
+from xletkf.io.atomic import writable_path
 from xletkf.kernels.jit import announce_compilation
 
 

@@ -24,10 +24,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    from xletkf.archive import load, save
-    from xletkf.atomic import writable_path
-    from xletkf.sweeps import sweep
-    from xletkf.sweeps.config import read_sweep
+    from xletkf.experiments.sweeps import sweep
+    from xletkf.experiments.sweeps.config import read_sweep
+    from xletkf.io.archive import load, save
+    from xletkf.io.atomic import writable_path
 
     request = read_sweep(arguments.file)
     if writable_path(arguments.output) == arguments.file.resolve():

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from xletkf.errors import check_count
-from xletkf.reducing import (
+from xletkf.core.errors import check_count
+from xletkf.core.reducing import (
     Dims,
     as_field,
     average,

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from xletkf.errors import check_number
-from xletkf.geometry import Geometries, Grid, grid_of
-from xletkf.geometry.trees import periodic_tree
-from xletkf.reducing import as_field, described, ensemble_dim
+from xletkf.core.errors import check_number
+from xletkf.core.geometry import Geometries, Grid, grid_of
+from xletkf.core.geometry.trees import periodic_tree
+from xletkf.core.reducing import as_field, described, ensemble_dim
 
 _VALUES_PER_BLOCK = 2**21
 

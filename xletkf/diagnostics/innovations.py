@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from xletkf.errors import suggest, warn
+from xletkf.core.errors import suggest, warn
 
 _NEEDED = ("innovation", "residual", "predicted_std", "error_variance", "used")
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xletkf.errors import check_count, check_number
+from xletkf.core.errors import check_count, check_number
 from xletkf.experiments.settings import refusing_unknown_settings, setting, settings_from_json
 from xletkf.experiments.twin import SETTLING_TIME, Experiment, Simulation
 from xletkf.kernels import lorenz96

@@ -10,10 +10,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from xletkf.errors import check_count, check_names, check_number, suggest
-from xletkf.filters import LETKF
-from xletkf.inflation import Inflation, Scheme
-from xletkf.localization import GaspariCohn, Window
+from xletkf.analysis.filters import LETKF
+from xletkf.analysis.inflation import Inflation, Scheme
+from xletkf.analysis.localization import GaspariCohn, Window
+from xletkf.core.errors import check_count, check_names, check_number, suggest
 
 
 def setting(default: Any, meaning: str, **more: Any) -> Any:

@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xletkf.cycling import assimilate
-from xletkf.cycling.watch import unannounced
-from xletkf.errors import BlowUpError
+from xletkf.analysis.filters import LETKF
+from xletkf.core.errors import BlowUpError
+from xletkf.core.randomness import generator
+from xletkf.drivers.cycling import assimilate
+from xletkf.drivers.cycling.watch import unannounced
 from xletkf.experiments.settings import Settings
-from xletkf.filters import LETKF
 from xletkf.kernels import lorenz96
 from xletkf.kernels.ode import System, integrate, new_system, trajectory
 from xletkf.models import Lorenz96
-from xletkf.priors import smooth_ensemble
-from xletkf.randomness import generator
+from xletkf.models.priors import smooth_ensemble
 
 # The truth runs for this long before time 0, to reach the attractor.
 SETTLING_TIME = 10.0

@@ -30,9 +30,9 @@ def explore(source: Experiment | xr.Dataset | str | os.PathLike[str] | None = No
         >>> type(page).__name__
         'Column'
     """
-    from xletkf.archive import load
     from xletkf.experiments import Experiment
     from xletkf.explorer import live, saved
+    from xletkf.io.archive import load
 
     if isinstance(source, str | os.PathLike):
         source = load(source, chunks={})

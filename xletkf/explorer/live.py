@@ -12,7 +12,7 @@ import panel as pn
 import xarray as xr
 
 from xletkf import plots
-from xletkf.errors import BlowUpError
+from xletkf.core.errors import BlowUpError
 from xletkf.experiments import Experiment
 from xletkf.experiments.paper import BY_NAME
 from xletkf.explorer import page

@@ -9,9 +9,9 @@ import panel as pn
 import xarray as xr
 
 from xletkf import plots
+from xletkf.core.reducing import run_variables, spatial_dims
 from xletkf.explorer import page
 from xletkf.plots.maps import drawn_dims, horizontal_names
-from xletkf.reducing import run_variables, spatial_dims
 
 _NOTHING = "(nothing)"
 

@@ -11,7 +11,7 @@ from xletkf.kernels.jit import entry, inline
 from xletkf.kernels.lanes import WIDTH, Lanes, Stack, row, splat, stack, with_lane
 from xletkf.kernels.layout import VERTICAL, Batch, Ensemble, Scratch, Tiles
 from xletkf.kernels.rows import finish_row, read_row
-from xletkf.kernels.spread import Evidence
+from xletkf.kernels.spread import InnovationSums
 
 
 @entry
@@ -87,8 +87,8 @@ def blend_tiles(
             weight, misfit = weight + weights[n] * sums[0], misfit + weights[n] * sums[1]
             trace += weights[n] * sums[2]
         for index in range(tiles.first_row[tile], tiles.first_row[tile + 1]):
-            columns, treatment = tiles.columns[index], tiles.treatments[tiles.variable[index]]
-            mean = read_row(ensemble.values, columns, treatment, x, background)
+            columns, adjustment = tiles.columns[index], tiles.adjustments[tiles.variable[index]]
+            mean = read_row(ensemble.values, columns, adjustment, x, background)
             for i in range(members + 4):
                 y[i] = 0.0
             for n in range(count):
@@ -96,9 +96,9 @@ def blend_tiles(
             for i in range(members):
                 stack(x)[i] = y[i]
             shift = y[members]
-            if treatment.confined > 0.0:
+            if adjustment.confined > 0.0:
                 shift = limit_shift(
                     shift, mean, background, members, -1.0, batch, scratch, np.intp(0)
                 )
-            evidence = Evidence(weight, misfit, trace)
-            finish_row(ensemble, columns, treatment, x, background, mean, shift, evidence, key)
+            totals = InnovationSums(weight, misfit, trace)
+            finish_row(ensemble, columns, adjustment, x, background, mean, shift, totals, key)

@@ -20,9 +20,9 @@ _OVERSHOOT = 0.5
 
 
 @inline
-def is_mapped(treatment: Any) -> bool:
-    bounded = treatment.lower > -math.inf or treatment.upper < math.inf
-    return bounded and treatment.confined == 0.0
+def is_mapped(adjustment: Any) -> bool:
+    bounded = adjustment.lower > -math.inf or adjustment.upper < math.inf
+    return bounded and adjustment.confined == 0.0
 
 
 @inner

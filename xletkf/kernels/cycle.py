@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xletkf.kernels.drift import Walk, drift
-from xletkf.kernels.innovations import Stencil, interpolate, scale_batch
+from xletkf.kernels.innovations import LinearOperator, interpolate, scale_batch
 from xletkf.kernels.jit import entry
 from xletkf.kernels.layout import Batch, Candidates, Ensemble, Observed, Scratch, Tiles
 from xletkf.kernels.ode import System, integrate
@@ -34,7 +34,7 @@ class Stops(NamedTuple):
     key: np.ndarray  # [cycle], seeds the cycle's noise
 
 
-class History(NamedTuple):
+class Records(NamedTuple):
     """What a run records."""
 
     mean: np.ndarray  # [cycle, column]
@@ -63,9 +63,9 @@ def forecast(values: np.ndarray, forecaster: Forecaster, start: float, span: flo
 
 
 @entry
-def record(ensemble: Ensemble, history: History, cycle: int) -> bool:
+def record(ensemble: Ensemble, records: Records, cycle: int) -> bool:
     """Store the cycle's mean and spread, and tell whether the ensemble is still finite."""
-    values, mean, spread = ensemble.values, history.mean[cycle], history.spread[cycle]
+    values, mean, spread = ensemble.values, records.mean[cycle], records.spread[cycle]
     members, size = values.shape
     for j in range(size):
         mean[j] = spread[j] = 0.0
@@ -80,17 +80,17 @@ def record(ensemble: Ensemble, history: History, cycle: int) -> bool:
     for j in range(size):
         spread[j] = math.sqrt(spread[j] / (members - 1))
     for j in range(size):
-        if not (math.isfinite(spread[j]) or history.masked[j]):
+        if not (math.isfinite(spread[j]) or records.masked[j]):
             return False
     for j in range(size):
-        history.last_adaptive[j] = ensemble.adaptive[j]
+        records.last_adaptive[j] = ensemble.adaptive[j]
     for i in range(members):
         for j in range(size):
-            history.last_values[i, j] = values[i, j]
-    if len(history.ensembles):
+            records.last_values[i, j] = values[i, j]
+    if len(records.ensembles):
         for i in range(members):
             for j in range(size):
-                history.ensembles[cycle, i, j] = values[i, j]
+                records.ensembles[cycle, i, j] = values[i, j]
     return True
 
 
@@ -100,13 +100,13 @@ def run_cycles(
     forecaster: Forecaster,
     stops: Stops,
     observed: Observed,
-    stencil: Stencil,
+    linear_operator: LinearOperator,
     outlier_threshold: float,
     tiles: Tiles,
     batch: Batch,
     candidates: Candidates,
     scratch: Scratch,
-    history: History,
+    records: Records,
     walk: Walk,
     past: Past,
     past_tiles: Tiles,
@@ -118,19 +118,23 @@ def run_cycles(
     for cycle in range(first, last):
         begin = end = stops.first_obs[stops.first_stop[cycle]]
         key = stops.key[cycle]
-        drift(values, walk, tiles.treatments, key)
+        drift(values, walk, tiles.adjustments, key)
         for stop in range(stops.first_stop[cycle], stops.first_stop[cycle + 1]):
             forecast(values, forecaster, stops.start[stop], stops.span[stop])
             interpolate(
-                values, stencil, end, stops.first_obs[stop + 1], batch.anomalies[end - begin :]
+                values,
+                linear_operator,
+                end,
+                stops.first_obs[stop + 1],
+                batch.anomalies[end - begin :],
             )
             end = stops.first_obs[stop + 1]
-        scores = history.scores[cycle]
+        scores = records.scores[cycle]
         used = scale_batch(observed, begin, end, members, outlier_threshold, batch, scores)
         count, start, stop = end - begin, np.intp(0), len(tiles.group)
         if used:
             update_tiles(ensemble, tiles, start, stop, batch, count, candidates, scratch, key)
-        if not record(ensemble, history, cycle):
+        if not record(ensemble, records, cycle):
             return cycle
         if used and past.lag:
             update_tiles(

@@ -16,7 +16,7 @@ class Walk(NamedTuple):
     """The columns that drift. Each takes a weighted sum of the normal numbers of nearby knots."""
 
     column: np.ndarray  # [point]
-    variable: np.ndarray  # [point], an index into treatments
+    variable: np.ndarray  # [point], an index into adjustments
     step: np.ndarray  # [point], the standard deviation
     ceiling: np.ndarray  # [point], the spread beyond which nothing is added
     first_link: np.ndarray  # [point + 1], indices into knot and weight
@@ -28,7 +28,7 @@ class Walk(NamedTuple):
 
 
 @entry
-def drift(values: np.ndarray, walk: Walk, treatments: np.ndarray, key: int) -> None:
+def drift(values: np.ndarray, walk: Walk, adjustments: np.ndarray, key: int) -> None:
     """Add noise that leaves the mean where it is, in the units in which a column is analysed."""
     members, draws, x = values.shape[0], walk.draws, walk.moved
     for knot, identity in enumerate(walk.identity):
@@ -39,11 +39,11 @@ def drift(values: np.ndarray, walk: Walk, treatments: np.ndarray, key: int) -> N
         for i in range(members):
             draws[knot, i] -= total / members
     for point, column in enumerate(walk.column):
-        treatment = treatments[walk.variable[point]]
+        adjustment = adjustments[walk.variable[point]]
         for i in range(members):
             x[i, 0] = values[i, column]
-        if is_mapped(treatment):
-            map_bounds(x, treatment.lower, treatment.upper, np.bool_(False))
+        if is_mapped(adjustment):
+            map_bounds(x, adjustment.lower, adjustment.upper, np.bool_(False))
         mean = variance = 0.0
         for i in range(members):
             mean += x[i, 0] / members
@@ -57,9 +57,9 @@ def drift(values: np.ndarray, walk: Walk, treatments: np.ndarray, key: int) -> N
             knot, weight = walk.knot[link], step * walk.weight[link]
             for i in range(members):
                 x[i, 0] += weight * draws[knot, i]
-        if is_mapped(treatment):
-            map_bounds(x, treatment.lower, treatment.upper, np.bool_(True))
-        if treatment.confined > 0.0:
-            confine_column(x, np.intp(0), values, column, treatment.lower, treatment.upper)
+        if is_mapped(adjustment):
+            map_bounds(x, adjustment.lower, adjustment.upper, np.bool_(True))
+        if adjustment.confined > 0.0:
+            confine_column(x, np.intp(0), values, column, adjustment.lower, adjustment.upper)
         for i in range(members):
             values[i, column] = x[i, 0]

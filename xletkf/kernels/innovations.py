@@ -23,7 +23,7 @@ from xletkf.kernels.layout import (
 )
 
 
-class Stencil(NamedTuple):
+class LinearOperator(NamedTuple):
     """Linear interpolation: an observation is the sum of `weight * values[:, column]`."""
 
     column: np.ndarray  # [obs, corner]
@@ -32,7 +32,11 @@ class Stencil(NamedTuple):
 
 @entry
 def interpolate(
-    values: np.ndarray, stencil: Stencil, first: int, last: int, predicted: np.ndarray
+    values: np.ndarray,
+    linear_operator: LinearOperator,
+    first: int,
+    last: int,
+    predicted: np.ndarray,
 ) -> None:
     """Fill `predicted[obs - first, member]`. A corner with no weight is not read: it may be NaN."""
     members = values.shape[0]
@@ -40,8 +44,11 @@ def interpolate(
         target = predicted[obs - first]
         for i in range(members):
             target[i] = 0.0
-        for corner in range(stencil.column.shape[1]):
-            source, weight = stencil.column[obs, corner], stencil.weight[obs, corner]
+        for corner in range(linear_operator.column.shape[1]):
+            source, weight = (
+                linear_operator.column[obs, corner],
+                linear_operator.weight[obs, corner],
+            )
             if weight != 0.0:
                 for i in range(members):
                     target[i] += weight * values[i, source]

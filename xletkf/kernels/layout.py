@@ -37,7 +37,7 @@ FILTER = np.dtype(
 )
 
 # What is done to each variable before and after its transform.
-NEUTRAL_TREATMENT = {
+NO_ADJUSTMENT = {
     "factor": 1.0,
     "relax_perturbations": 0.0,
     "relax_spread": 0.0,
@@ -50,7 +50,7 @@ NEUTRAL_TREATMENT = {
     "confined": 0.0,  # 1 if the bounds are kept in the variable's own units, and not by a map
     "kind": -1.0,  # of the observations that measure it
 }
-TREATMENT = np.dtype([(name, "f8") for name in NEUTRAL_TREATMENT])
+ADJUSTMENT = np.dtype([(name, "f8") for name in NO_ADJUSTMENT])
 
 
 class Tiles(NamedTuple):
@@ -60,10 +60,10 @@ class Tiles(NamedTuple):
     group: np.ndarray  # [tile], an index into filters and wanted
     first_row: np.ndarray  # [tile + 1], indices into columns and variable
     columns: np.ndarray  # [row, lane]; spare lanes repeat the last point
-    variable: np.ndarray  # [row], an index into treatments
+    variable: np.ndarray  # [row], an index into adjustments
     filters: np.ndarray  # [group] of FILTER
     wanted: np.ndarray  # [group, kind of observation]: UNHEEDED, SITES_RADIUS, or its own radius
-    treatments: np.ndarray  # [variable] of TREATMENT
+    adjustments: np.ndarray  # [variable] of ADJUSTMENT
     curves: np.ndarray  # [row, CURVE_SIZE], the tables of users' tapers
 
 

@@ -11,27 +11,27 @@ from xletkf.kernels.bounds import confine_column, is_mapped, map_bounds
 from xletkf.kernels.jit import inner
 from xletkf.kernels.lanes import WIDTH, Lanes, Stack, lane, splat, stack, where
 from xletkf.kernels.layout import Ensemble
-from xletkf.kernels.spread import Evidence, has_schemes, restore_spread
+from xletkf.kernels.spread import InnovationSums, has_schemes, restore_spread
 
 
 @inner
 def read_row(
-    values: np.ndarray, columns: np.ndarray, treatment: Any, x: np.ndarray, background: Stack
+    values: np.ndarray, columns: np.ndarray, adjustment: Any, x: np.ndarray, background: Stack
 ) -> Lanes:
     """Put a row's inflated anomalies in x and in `background`, and return its mean."""
     members = values.shape[0]
     for i in range(members):
         for point in range(WIDTH):
             x[i, point] = values[i, np.uintp(columns[point])]
-    if is_mapped(treatment):
-        map_bounds(x, treatment.lower, treatment.upper, np.bool_(False))
+    if is_mapped(adjustment):
+        map_bounds(x, adjustment.lower, adjustment.upper, np.bool_(False))
     # Measured from the first member, equal members have anomalies of exactly zero.
     anomalies = stack(x)
     origin, offset = anomalies[0], splat(0.0)
     for i in range(members):
         offset += anomalies[i] - origin
     offset /= float(members)
-    scale = math.sqrt(treatment.factor)
+    scale = math.sqrt(adjustment.factor)
     for i in range(members):
         background[i] = anomalies[i] = (anomalies[i] - origin - offset) * scale
     return origin + offset
@@ -41,12 +41,12 @@ def read_row(
 def finish_row(
     ensemble: Ensemble,
     columns: np.ndarray,
-    treatment: Any,
+    adjustment: Any,
     x: np.ndarray,
     background: Stack,
     mean: Lanes,
     shift: Lanes,
-    evidence: Evidence,
+    totals: InnovationSums,
     key: int,
 ) -> None:
     """Apply the schemes to the anomalies x, and store the points that changed.
@@ -54,17 +54,17 @@ def finish_row(
     The others keep every bit.
     """
     values, analysis = ensemble.values, stack(x)
-    members, everywhere = values.shape[0], abs(treatment.factor - 1.0) + treatment.floor
-    changed = where(abs(mean) < math.inf, evidence.count + everywhere, 0.0)
-    if has_schemes(treatment):
-        restore_spread(analysis, background, treatment, evidence, ensemble, columns, key)
+    members, everywhere = values.shape[0], abs(adjustment.factor - 1.0) + adjustment.floor
+    changed = where(abs(mean) < math.inf, totals.count + everywhere, 0.0)
+    if has_schemes(adjustment):
+        restore_spread(analysis, background, adjustment, totals, ensemble, columns, key)
     for i in range(members):
         analysis[i] += mean + shift
-    if is_mapped(treatment):
-        map_bounds(x, treatment.lower, treatment.upper, np.bool_(True))
-    if treatment.confined > 0.0:
+    if is_mapped(adjustment):
+        map_bounds(x, adjustment.lower, adjustment.upper, np.bool_(True))
+    if adjustment.confined > 0.0:
         for point in range(WIDTH):
-            confine_column(x, point, values, columns[point], treatment.lower, treatment.upper)
+            confine_column(x, point, values, columns[point], adjustment.lower, adjustment.upper)
     for point in range(WIDTH):
         if lane(changed, point) > 0.0 and not ensemble.frozen[columns[point]]:
             target = np.uintp(columns[point])

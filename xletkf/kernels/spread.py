@@ -17,7 +17,7 @@ from xletkf.kernels.layout import Ensemble
 _MOST_RESTORED = 10.0
 
 
-class Evidence(NamedTuple):
+class InnovationSums(NamedTuple):
     """Sums over a point's local observations, each weighted by its localization."""
 
     count: Lanes  # of 1
@@ -58,19 +58,21 @@ def _add_noise(x: Stack, std: Lanes, ensemble: Ensemble, columns: np.ndarray, ke
 
 
 @inline
-def _adapt(treatment: Any, evidence: Evidence, state: np.ndarray, columns: np.ndarray) -> Lanes:
+def _adapt(
+    adjustment: Any, totals: InnovationSums, state: np.ndarray, columns: np.ndarray
+) -> Lanes:
     """Update the adaptive factor rho by a scalar Kalman step (after Miyoshi 2011).
 
     The innovations suggest rho (misfit - count) / trace, with variance
     2 / count * (rho (trace + count) / trace)^2, against a fixed prior variance.
     """
-    rho, (count, misfit, trace) = splat(0.0), evidence
+    rho, (count, misfit, trace) = splat(0.0), totals
     for point in range(WIDTH):
         rho = with_lane(rho, point, state[columns[point]])
-    prior, expected = treatment.adaptive_std * treatment.adaptive_std, count + trace
+    prior, expected = adjustment.adaptive_std * adjustment.adaptive_std, count + trace
     doubt = prior * trace * trace * count + 2.0 * rho * rho * expected * expected
     step = where(doubt > 0.0, prior * rho * trace * count * (misfit - expected) / doubt, 0.0)
-    rho = min(max(rho + step, 1.0), treatment.adaptive_maximum)
+    rho = min(max(rho + step, 1.0), adjustment.adaptive_maximum)
     for point in range(WIDTH):
         state[columns[point]] = lane(rho, point)
     return rho
@@ -84,17 +86,17 @@ def _rescale(x: Stack, members: int, variance: Lanes, target: Lanes) -> None:
 
 
 @inline
-def has_schemes(treatment: Any) -> bool:
-    relaxed = treatment.relax_perturbations + treatment.relax_spread
-    return relaxed + treatment.adaptive_std + treatment.noise + treatment.floor > 0.0
+def has_schemes(adjustment: Any) -> bool:
+    relaxed = adjustment.relax_perturbations + adjustment.relax_spread
+    return relaxed + adjustment.adaptive_std + adjustment.noise + adjustment.floor > 0.0
 
 
 @pasted
 def restore_spread(
     x: Stack,
     background: Stack,
-    treatment: Any,
-    evidence: Evidence,
+    adjustment: Any,
+    totals: InnovationSums,
     ensemble: Ensemble,
     columns: np.ndarray,
     key: int,
@@ -105,15 +107,15 @@ def restore_spread(
     before = dot(background, background, members) * per_member
     removed = max(before - dot(x, x, members) * per_member, 0.0)
     for i in range(members):
-        x[i] += treatment.relax_perturbations * (background[i] - x[i])
+        x[i] += adjustment.relax_perturbations * (background[i] - x[i])
     variance = dot(x, x, members) * per_member
-    spread = sqrt(variance) + treatment.relax_spread * (sqrt(before) - sqrt(variance))
+    spread = sqrt(variance) + adjustment.relax_spread * (sqrt(before) - sqrt(variance))
     target = spread * spread
-    if treatment.adaptive_std > 0.0:
-        rho = _adapt(treatment, evidence, ensemble.adaptive, columns)
+    if adjustment.adaptive_std > 0.0:
+        rho = _adapt(adjustment, totals, ensemble.adaptive, columns)
         target += min((rho - 1.0) * target, _MOST_RESTORED * removed)
-    if treatment.noise > 0.0:
+    if adjustment.noise > 0.0:
         _rescale(x, members, variance, target)
-        _add_noise(x, treatment.noise * sqrt(min(evidence.count, 1.0)), ensemble, columns, key)
+        _add_noise(x, adjustment.noise * sqrt(min(totals.count, 1.0)), ensemble, columns, key)
         variance = target = dot(x, x, members) * per_member
-    _rescale(x, members, variance, max(target, treatment.floor * treatment.floor))
+    _rescale(x, members, variance, max(target, adjustment.floor * adjustment.floor))

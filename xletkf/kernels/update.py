@@ -13,13 +13,13 @@ from xletkf.kernels.jit import entry, inline, pasted
 from xletkf.kernels.lanes import WIDTH, column, lane, largest, row, splat, stack
 from xletkf.kernels.layout import NO_TAPER, Batch, Candidates, Ensemble, Scratch, Tiles
 from xletkf.kernels.rows import finish_row, read_row
-from xletkf.kernels.spread import Evidence
+from xletkf.kernels.spread import InnovationSums
 from xletkf.kernels.transform import factor_shifts, quadrature_level, transform
 from xletkf.kernels.weights import find_local, keep_local
 
 
 @inline
-def _gather_evidence(batch: Batch, scratch: Scratch, found: int, members: int) -> Evidence:
+def _sum_innovations(batch: Batch, scratch: Scratch, found: int, members: int) -> InnovationSums:
     weights = stack(scratch.weights)
     count = misfit = trace = splat(0.0)
     for n in range(found):
@@ -27,7 +27,7 @@ def _gather_evidence(batch: Batch, scratch: Scratch, found: int, members: int) -
         count += weights[n]
         misfit += weights[n] * (batch.innovation[obs] * batch.innovation[obs])
         trace += weights[n] * batch.power[obs]
-    return Evidence(count, misfit * float(members - 1), trace)
+    return InnovationSums(count, misfit * float(members - 1), trace)
 
 
 @inline
@@ -46,7 +46,7 @@ def _factor_tile(
     candidates: Candidates,
     scratch: Scratch,
     members: int,
-) -> tuple[int, int, Any, Evidence]:
+) -> tuple[int, int, Any, InnovationSums]:
     """The number of local observations, the size of T, its quadrature rule, and the evidence."""
     nearby = candidates.obs[candidates.start[tile] : candidates.stop[tile]]
     if len(candidates.weight):
@@ -54,13 +54,13 @@ def _factor_tile(
         found = keep_local(nearby, given, scratch.local, stack(scratch.weights))
     else:
         found = find_local(tiles, tile, nearby, batch, count, scratch)
-    evidence, size, level = _gather_evidence(batch, scratch, found, members), found, np.intp(0)
+    totals, size, level = _sum_innovations(batch, scratch, found, members), found, np.intp(0)
     if found:
-        trace, factors = largest(evidence.trace), _factors_in(scratch)
+        trace, factors = largest(totals.trace), _factors_in(scratch)
         size = factorize(batch, scratch, found, members, trace, factors)
         level = quadrature_level(trace)
         factor_shifts(factors, size, level, scratch)
-    return found, size, level, evidence
+    return found, size, level, totals
 
 
 @entry
@@ -81,7 +81,7 @@ def update_tiles(
     """
     members, factors = len(ensemble.values), _factors_in(scratch)
     background, x = row(stack(scratch.vectors), 5), scratch.vectors[6][:members]
-    evidence = Evidence(splat(0.0), splat(0.0), splat(0.0))
+    totals = InnovationSums(splat(0.0), splat(0.0), splat(0.0))
     found = size = level = np.intp(0)
     for tile in range(first, last):
         group = tiles.group[tile]
@@ -89,18 +89,18 @@ def update_tiles(
         localized = rule.taper != NO_TAPER or rule.vertical_taper != NO_TAPER
         # Without localization, one factorization serves all the tiles of a group.
         if localized or len(candidates.weight) or tile == first or group != tiles.group[tile - 1]:
-            found, size, level, evidence = _factor_tile(
+            found, size, level, totals = _factor_tile(
                 tiles, tile, batch, count, candidates, scratch, members
             )
         for index in range(tiles.first_row[tile], tiles.first_row[tile + 1]):
-            columns, treatment = tiles.columns[index], tiles.treatments[tiles.variable[index]]
-            mean, shift = read_row(ensemble.values, columns, treatment, x, background), splat(0.0)
+            columns, adjustment = tiles.columns[index], tiles.adjustments[tiles.variable[index]]
+            mean, shift = read_row(ensemble.values, columns, adjustment, x, background), splat(0.0)
             if size:
                 shift = transform(factors, size, level, batch, scratch, stack(x), members)
-            if treatment.confined > 0.0:
-                kind = treatment.kind
+            if adjustment.confined > 0.0:
+                kind = adjustment.kind
                 shift = limit_shift(shift, mean, background, members, kind, batch, scratch, found)
-            finish_row(ensemble, columns, treatment, x, background, mean, shift, evidence, key)
+            finish_row(ensemble, columns, adjustment, x, background, mean, shift, totals, key)
 
 
 @entry
@@ -121,7 +121,7 @@ def update_deep_tiles(
     members, factors = len(ensemble.values), _factors_in(scratch)
     before, after, means = stack(held[0]), stack(held[1]), row(stack(scratch.vectors), 5)
     for tile in range(len(tiles.group)):
-        found, size, level, evidence = _factor_tile(
+        found, size, level, totals = _factor_tile(
             tiles, tile, batch, len(batch.kind), candidates, scratch, members
         )
         if size == members:
@@ -130,8 +130,8 @@ def update_deep_tiles(
             rows = min(ROWS_AT_ONCE, tiles.first_row[tile + 1] - first)
             for r in range(rows):
                 columns = tiles.columns[first + r]
-                treatment, x = tiles.treatments[tiles.variable[first + r]], held[1, r, :members]
-                means[r] = read_row(ensemble.values, columns, treatment, x, row(before, r))
+                adjustment, x = tiles.adjustments[tiles.variable[first + r]], held[1, r, :members]
+                means[r] = read_row(ensemble.values, columns, adjustment, x, row(before, r))
                 after[r, members] = 0.0
                 if 0 < size < members:
                     shift = transform(factors, size, level, batch, scratch, stack(x), members)
@@ -140,13 +140,13 @@ def update_deep_tiles(
                 multiply_rows(stack(matrix), members, before, after)
             for r in range(rows):
                 columns, background = tiles.columns[first + r], row(before, r)
-                treatment, x = tiles.treatments[tiles.variable[first + r]], held[1, r, :members]
-                mean, shift, kind = means[r], after[r, members], treatment.kind
-                if treatment.confined > 0.0:
+                adjustment, x = tiles.adjustments[tiles.variable[first + r]], held[1, r, :members]
+                mean, shift, kind = means[r], after[r, members], adjustment.kind
+                if adjustment.confined > 0.0:
                     shift = limit_shift(
                         shift, mean, background, members, kind, batch, scratch, found
                     )
-                finish_row(ensemble, columns, treatment, x, background, mean, shift, evidence, key)
+                finish_row(ensemble, columns, adjustment, x, background, mean, shift, totals, key)
 
 
 @entry
@@ -165,7 +165,7 @@ def node_transforms(
     """
     members, factors = transforms.shape[1] - 1, _factors_in(scratch)
     for tile in range(len(tiles.group)):
-        _, size, level, evidence = _factor_tile(
+        _, size, level, totals = _factor_tile(
             tiles, tile, batch, len(batch.kind), candidates, scratch, members
         )
         if size == members:
@@ -183,5 +183,5 @@ def node_transforms(
                     target[i] = matrix[i, j, point]
         for point in range(WIDTH):
             sums = transforms[tiles.columns[tile, point], members]
-            sums[0], sums[1] = lane(evidence.count, point), lane(evidence.misfit, point)
-            sums[2] = lane(evidence.trace, point)
+            sums[0], sums[1] = lane(totals.count, point), lane(totals.misfit, point)
+            sums[2] = lane(totals.trace, point)

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xletkf.errors import check_number
+from xletkf.core.errors import check_number
+from xletkf.core.labels import DEFAULT_NAME, Labelled
+from xletkf.core.times import as_numbers, as_times, elapsed, kind_of
 from xletkf.kernels.ode import System, integrate, new_system
-from xletkf.labels import DEFAULT_NAME, Labelled
-from xletkf.times import as_numbers, as_times, elapsed, kind_of
 
 TimeUnit = str | datetime.timedelta | np.timedelta64 | None
 
 
-class Part(NamedTuple):
+class Segment(NamedTuple):
     """A stretch of one member's state vector or parameter vector."""
 
     name: Hashable | None  # None for a constant of the model
@@ -32,15 +32,15 @@ class Part(NamedTuple):
         return values.reshape(math.prod(batch.values()), math.prod(self.sizes.values()))
 
 
-def constant(value: float) -> Part:
-    return Part(None, xr.Variable((), float(value)), {})
+def constant(value: float) -> Segment:
+    return Segment(None, xr.Variable((), float(value)), {})
 
 
 class Inputs(NamedTuple):
     """What a tendency reads from an ensemble."""
 
-    state: Sequence[Part]
-    parameters: Sequence[Part]
+    state: Sequence[Segment]
+    parameters: Sequence[Segment]
 
     @property
     def batch(self) -> dict[Hashable, int]:

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.errors import check_count, check_number, suggest
+from xletkf.core.errors import check_count, check_number, suggest
+from xletkf.core.labels import DEFAULT_NAME, Labelled, dims_of_one_member, require_same_labels
+from xletkf.core.randomness import generator
 from xletkf.kernels import lorenz96
 from xletkf.kernels.ode import System, step_count, trajectory
-from xletkf.labels import DEFAULT_NAME, Labelled, dims_of_one_member, require_same_labels
-from xletkf.models.base import CompiledModel, Inputs, Part, TimeUnit, constant
-from xletkf.randomness import generator
+from xletkf.models.base import CompiledModel, Inputs, Segment, TimeUnit, constant
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Lorenz96(CompiledModel):
         state, forcing = self._slow_parts(dataset)
         return Inputs([state], [forcing, constant(0)])
 
-    def _slow_parts(self, dataset: xr.Dataset) -> tuple[Part, Part]:
+    def _slow_parts(self, dataset: xr.Dataset) -> tuple[Segment, Segment]:
         names = [name for name in dataset.data_vars if name != "forcing"]
         if DEFAULT_NAME not in names and len(names) != 1:
             raise ValueError(f"The model needs a variable {DEFAULT_NAME!r}, but finds {names}.")
@@ -67,10 +67,12 @@ class Lorenz96(CompiledModel):
         sites = {dim: state.sizes[dim]}
         check_count(f"The number of sites along {dim!r}", sites[dim], minimum=4)
         if "forcing" in dataset.variables:
-            return Part(name, state, sites), Part("forcing", dataset.variables["forcing"], sites)
+            return Segment(name, state, sites), Segment(
+                "forcing", dataset.variables["forcing"], sites
+            )
         forcing = xr.DataArray(self.forcing)
         require_same_labels(dataset, forcing, "the ensemble and the model's forcing")
-        return Part(name, state, sites), Part(None, forcing.variable, sites)
+        return Segment(name, state, sites), Segment(None, forcing.variable, sites)
 
     def _ring_dim(self, dataset: xr.Dataset, name: Hashable) -> Hashable:
         dims = dataset.variables[name].dims
@@ -128,7 +130,7 @@ class TwoScaleLorenz96(Lorenz96):
         state, forcing = self._slow_parts(dataset)
         sizes = {**state.sizes, "fast_site": fast.sizes["fast_site"]}
         constants = map(constant, (self.h, self.c, self.b))
-        return Inputs([state, Part("fast", fast, sizes)], [forcing, *constants])
+        return Inputs([state, Segment("fast", fast, sizes)], [forcing, *constants])
 
 
 @dataclass(frozen=True, kw_only=True)

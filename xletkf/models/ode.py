@@ -12,10 +12,10 @@ import xarray as xr
 from numba.core.errors import NumbaError
 from numba.extending import is_jitted
 
-from xletkf.errors import suggest
+from xletkf.core.errors import suggest
+from xletkf.core.labels import DEFAULT_NAME, dims_of_one_member
 from xletkf.kernels.ode import System, integrate, new_system, step_count, take_steps
-from xletkf.labels import DEFAULT_NAME, dims_of_one_member
-from xletkf.models.base import CompiledModel, Inputs, Part, TimeUnit
+from xletkf.models.base import CompiledModel, Inputs, Segment, TimeUnit
 from xletkf.models.tendencies import compiled, for_each_member
 
 
@@ -72,14 +72,14 @@ class ODE(CompiledModel):
             *([self._part(dataset, n) for n in names] for names in (state, self.parameters))
         )
 
-    def _part(self, dataset: xr.Dataset, name: Hashable) -> Part:
+    def _part(self, dataset: xr.Dataset, name: Hashable) -> Segment:
         if name not in dataset.variables:
             raise ValueError(f"The model needs {name!r}. {suggest(name, dataset.data_vars)}")
         variable = dataset.variables[name]
         dims = dims_of_one_member(dataset, name) if self.dims is None else self.dims
         if self.dims is None and len(dims) > 1:
             raise ValueError(f"Pass dims= to say in which order {name!r} is flattened: {dims}.")
-        return Part(name, variable, {d: variable.sizes[d] for d in dims if d in variable.dims})
+        return Segment(name, variable, {d: variable.sizes[d] for d in dims if d in variable.dims})
 
     def _integrate(self, system: System, start: float, span: float) -> None:
         """An error in compiled code leaves only NaN, so the step that did is repeated in Python."""

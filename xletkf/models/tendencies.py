@@ -11,7 +11,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from xletkf.identity import Survey, note_compiled
+from xletkf.io.identity import Survey, note_compiled
 from xletkf.kernels.jit import callback
 from xletkf.kernels.ode import TENDENCY
 

@@ -8,9 +8,9 @@ import holoviews as hv
 import numpy as np
 import xarray as xr
 
-from xletkf.errors import suggest
+from xletkf.core.errors import suggest
+from xletkf.core.reducing import as_field
 from xletkf.plots.style import ZERO_WIDTH, plain, plainer
-from xletkf.reducing import as_field
 
 
 def caption(data: xr.DataArray) -> str:

@@ -9,10 +9,10 @@ import holoviews as hv
 import numpy as np
 import xarray as xr
 
-from xletkf.geometry.levels import kind_of_level
-from xletkf.labels import require_same_labels
+from xletkf.core.geometry.levels import kind_of_level
+from xletkf.core.labels import require_same_labels
+from xletkf.core.reducing import is_time
 from xletkf.plots import axes, maps, style
-from xletkf.reducing import is_time
 
 
 def field(

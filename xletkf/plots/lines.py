@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from holoviews.plotting.util import process_cmap
 
-from xletkf.labels import require_same_labels
+from xletkf.core.labels import require_same_labels
 from xletkf.plots import axes, style
 
 _MOST_MARKERS = 30

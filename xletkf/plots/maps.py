@@ -8,10 +8,10 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xletkf.geometry.angles import role_of, says_radians
-from xletkf.geometry.levels import kind_of_level
-from xletkf.labels import match_name
-from xletkf.reducing import is_time, spatial_dims
+from xletkf.core.geometry.angles import role_of, says_radians
+from xletkf.core.geometry.levels import kind_of_level
+from xletkf.core.labels import match_name
+from xletkf.core.reducing import is_time, spatial_dims
 
 ACROSS = ("x", "lon", "long", "longitude", "easting")
 _MOST_OBLONG = 5.0  # beyond this it is a section, which is stretched

@@ -8,11 +8,11 @@ import holoviews as hv
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.census import looks_like_land
+from xletkf.analysis.quality_control import looks_like_land
+from xletkf.core.reducing import run_parts, spatial_dims
 from xletkf.plots import axes, maps, style
 from xletkf.plots.fields import field
 from xletkf.plots.lines import curve
-from xletkf.reducing import run_parts, spatial_dims
 
 _ROW_WIDTH, _MARGINS = 1090, 135  # pixels; a map's margins hold its axis and its colour bar
 

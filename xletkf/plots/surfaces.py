@@ -12,8 +12,8 @@ from holoviews.operation import contours as trace
 from holoviews.plotting.util import process_cmap
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from xletkf import metrics
-from xletkf.errors import check_count
+from xletkf.core.errors import check_count
+from xletkf.diagnostics import metrics
 from xletkf.plots import axes, style
 
 _SKILL_LEVELS = np.linspace(-1, 1, 21)

@@ -1,0 +1,1 @@
+"""The observation operator: from positions to what each member would observe."""

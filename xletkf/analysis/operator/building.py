@@ -1,0 +1,199 @@
+"""Tie observations to the grid points around them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xletkf.analysis.domain import Domain
+from xletkf.analysis.operator.axes import along_dim, along_levels
+from xletkf.analysis.operator.interpolation import Column, Interpolator
+from xletkf.analysis.operator.placing import level_of, vertical_labels
+from xletkf.analysis.plan import GEOMETRY_HINT, adjustment_of
+from xletkf.analysis.table import column, lacking, numbers
+from xletkf.core.errors import warn
+from xletkf.core.geometry.corners import Corners, wet_only
+from xletkf.core.geometry.levels import Levels, kind_of_level
+from xletkf.kernels import layout
+from xletkf.kernels.layout import Observed
+
+_SURFACE_LAYER_M = 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class OperatorBuilder:
+    """Makes the interpolators of observations that are placed, and marks those that have none."""
+
+    domain: Domain
+    observations: xr.Dataset
+    observed: Observed
+    coordinates: list[np.ndarray]  # the geometry's own
+    adjustments: dict[Hashable, dict[str, float]]
+    log_pressure: bool
+
+    def interpolators(self, name: Hashable, rows: np.ndarray) -> list[Interpolator]:
+        """Interpolate in the geometry, and then along each further dimension."""
+        grid, metadata = self.domain.grid(name), self.domain.metadata
+        flat = Corners({}, np.ones((len(rows), 1)))
+        if grid is not None:
+            flat = grid.interpolate([each[rows] for each in self.coordinates])
+        axes = {
+            dim: along_dim(metadata, name, dim, self.observations, rows, self.log_pressure)
+            for dim in metadata.sizes_of(name)
+            if dim not in flat.index
+        }
+        if all(metadata.sizes_of(name)[dim] == 1 for dim in axes):
+            self._warn_of_levels(name, rows)
+        return list(self._by_vertical_position(name, rows, flat, axes))
+
+    def _by_vertical_position(
+        self, name: Hashable, rows: np.ndarray, flat: Corners, axes: dict[Hashable, Corners | None]
+    ) -> Iterator[Interpolator]:
+        """Rows that the dimensions' own names do not place may have a pressure, height or depth."""
+        unknown = [dim for dim, each in axes.items() if each is None]
+        pending = np.full(len(rows), bool(unknown))
+        for each in filter(None, axes.values()):
+            pending |= np.isnan(each.weight[:, 0])
+        direct, placeable = ~pending, not unknown
+        for label in self._labels(name) if unknown or pending.any() else ():
+            chosen = pending & ~np.isnan(numbers(self.observations, label)[rows])
+            levels = self._levels(name, label, unknown) if chosen.any() or not placeable else None
+            if levels is not None and set(unknown) <= {levels.dim}:
+                others = [each[chosen] for d, each in axes.items() if each and d != levels.dim]
+                yield self._on_levels(name, rows[chosen], flat[chosen], others, label, levels)
+                pending, placeable = pending & ~chosen, True
+        if not placeable:
+            raise self._unplaceable(name, unknown[0])
+        self.observed.status[rows[pending]] = layout.NO_POSITION
+        if not unknown:
+            part: Any = slice(None) if direct.all() else direct
+            yield self._interpolator(
+                name, rows[part], flat[part], [a[part] for a in axes.values() if a]
+            )
+
+    def _labels(self, name: Hashable) -> list[Any]:
+        """The columns that may be a vertical position."""
+        domain, variables = self.domain, self.observations.variables
+        fields = {key for key, each in domain.metadata.beside(name).items() if each.ndim}
+        shared = [
+            key
+            for key in self.observations.coords
+            if key in domain.derived or key in fields or "counted_from" in variables[key].attrs
+            if variables[key].dtype.kind in "iuf" and key != "time"
+        ]
+        return list(dict.fromkeys([*vertical_labels(self.observations), *shared]))
+
+    def _levels(self, name: Hashable, label: Hashable, unknown: list[Hashable]) -> Levels | None:
+        attrs = self.observations.variables[label].attrs
+        if "counted_from" not in attrs:
+            kind = kind_of_level(label, self.observations.variables[label])
+            found = self.domain.levels(name, label)
+            return found or (self.domain.levels(name, kind) if kind else None)
+        if len(unknown) != 1:
+            return None
+        count = np.arange(self.domain.metadata.sizes_of(name)[unknown[0]]) + attrs["counted_from"]
+        return Levels.fixed(xr.Variable(unknown[0], count), "their numbers")
+
+    def _on_levels(
+        self,
+        name: Hashable,
+        rows: np.ndarray,
+        flat: Corners,
+        others: list[Corners],
+        label: Hashable,
+        levels: Levels,
+    ) -> Interpolator:
+        targets = level_of(self.observations, label, levels.units)[rows]
+        origin = f"{label} from {levels.field.formula.text}"
+        if levels.varies_along == {levels.dim}:
+            nodes = levels.field(self.domain.fields.dataset).values.ravel().astype(float)
+            axis = along_levels(levels.dim, nodes, targets, levels.kind, self.log_pressure)
+            return replace(self._interpolator(name, rows, flat, [*others, axis]), origin=origin)
+        interpolator = self._interpolator(name, rows, flat, others, with_land=False)
+        dry = self.domain.land(name).dry
+        land = xr.Variable((), False) if dry is None else dry
+        return replace(
+            interpolator,
+            fields=(*interpolator.fields, lambda _: land, levels.field, *levels.surfaces),
+            column=Column(levels.dim, targets, self.log_pressure and levels.kind == "pressure"),
+            origin=origin,
+        )
+
+    def _interpolator(
+        self,
+        name: Hashable,
+        rows: np.ndarray,
+        flat: Corners,
+        others: list[Corners],
+        with_land: bool = True,
+    ) -> Interpolator:
+        corners, status = flat, self.observed.status
+        for each in others:
+            corners *= each
+        total = corners.weight @ np.ones(corners.weight.shape[1])
+        status[rows[total == 0]] = layout.OUTSIDE
+        status[rows[np.isnan(total)]] = layout.NO_POSITION
+        corners.weight[np.isnan(total)] = 0.0
+        horizontal, dry = flat.weight.shape[1], self.domain.land(name).dry
+        if with_land and dry is not None and len(rows):
+            shape = (len(rows), horizontal, -1)
+            on_land = dry.values[tuple(corners.index[dim] for dim in dry.dims)]
+            weight = wet_only(corners.weight.reshape(shape), on_land.reshape(shape))
+            status[rows[np.isnan(weight[:, 0, 0])]] = layout.MASKED
+            corners = Corners(corners.index, np.nan_to_num(weight).reshape(len(rows), -1))
+        adjustment = self.adjustments.get(name) or adjustment_of(self.domain, name)
+        said = np.stack([self.observed.value[rows], np.sqrt(self.observed.variance[rows])], axis=1)
+        return Interpolator(
+            name, rows, corners, horizontal, (self.domain.field(name),), adjustment, said
+        )
+
+    def _unplaceable(self, name: Hashable, dim: Hashable) -> ValueError:
+        if self.domain.grid(name) is None:
+            return ValueError(
+                f"The observations have no position {dim!r} on {name!r}. {GEOMETRY_HINT}"
+            )
+        labels = vertical_labels(self.observations)
+        if not labels:
+            levels = f"If {dim!r} counts levels, a pressure, a height or a depth serves too."
+            return ValueError(f"{lacking(self.observations, dim)} {levels}")
+        return ValueError(
+            f"The observations have a {labels[0]!r}, but the ensemble does not say at what "
+            f"{labels[0]} the levels {dim!r} of {name!r} lie. Give an expression or a function for "
+            f"it with derived=, or give the observations a position {dim!r} in the ensemble's own "
+            "terms, which for a bare dimension is the level number, from 0."
+        )
+
+    def _warn_of_levels(self, name: Hashable, rows: np.ndarray) -> None:
+        """A variable with one level is compared with every observation, whatever its level."""
+        observations, grid = self.observations, self.domain.grid(name)
+        scalars = {
+            key: each
+            for key, each in self.domain.fields.dataset.coords.variables.items()
+            if not each.ndim and each.dtype.kind in "iuf" and "time" not in str(key).lower()
+        }
+        for level, ours in scalars.items():
+            if level in observations.variables and observations[level].dtype.kind in "iuf":
+                given = column(observations, level)[rows]
+                if others := np.count_nonzero(~np.isclose(given, ours.values) & ~np.isnan(given)):
+                    warn(
+                        f"{name!r} is at {level}={ours.values}, but {others} observations that are "
+                        f"compared with it are not. Select those that are, or drop their {level!r}."
+                    )
+                return
+        for label in vertical_labels(observations) if grid and grid.geometry._sphere_radius else ():
+            given = numbers(observations, label)[rows]
+            keys = [each[rows] for each in self.coordinates]
+            keys += [column(observations, "time")[rows]] if "time" in observations.variables else []
+            profiles = len(rows) and pd.Series(given).groupby(keys).nunique().max() > 2
+            if profiles or (kind_of_level(label) == "depth" and (given > _SURFACE_LAYER_M).any()):
+                warn(
+                    f"{name!r} has no levels, but its observations lie at a {label!r} from "
+                    f"{np.nanmin(given):g} to {np.nanmax(given):g}, and all are compared with it. "
+                    f"Select those of its level, and drop their {label!r}."
+                )
+                return

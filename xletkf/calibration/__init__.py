@@ -1,5 +1,0 @@
-"""Constant parameters of a model that is rerun from its start."""
-
-from xletkf.calibration.smoother import calibrate
-
-__all__ = ["calibrate"]

@@ -1,5 +1,0 @@
-"""A folder from which a killed run goes on."""
-
-from xletkf.checkpoints.store import Checkpoint, Memory, open_checkpoint
-
-__all__ = ["Checkpoint", "Memory", "open_checkpoint"]

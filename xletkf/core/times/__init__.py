@@ -1,0 +1,20 @@
+"""What time it is: kinds of time, a model's clock, and how times compare."""
+
+from xletkf.core.times.clocks import clock_of, decoded, time_dims
+from xletkf.core.times.comparing import are_one_time, shown, warn_of_other_times, within
+from xletkf.core.times.kinds import as_numbers, as_times, elapsed, kind_of, rounding
+
+__all__ = [
+    "are_one_time",
+    "as_numbers",
+    "as_times",
+    "clock_of",
+    "decoded",
+    "elapsed",
+    "kind_of",
+    "rounding",
+    "shown",
+    "time_dims",
+    "warn_of_other_times",
+    "within",
+]

@@ -1,0 +1,1 @@
+"""Files: NetCDF, atomic writes, archives, restart files, checkpoints and identity."""

@@ -1,6 +1,0 @@
-"""Models that advance one member at a time, and what becomes of a member that fails."""
-
-from xletkf.members.command import Command
-from xletkf.members.per_member import PerMember
-
-__all__ = ["Command", "PerMember"]

@@ -1,0 +1,131 @@
+"""Members as tasks of a dask cluster. How they are shared out never changes a result."""
+
+from __future__ import annotations
+
+import functools
+import math
+import pickle
+import sys
+import time
+import uuid
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xletkf.core.threads import in_a_worker
+
+# A task costs dask some 10 ms, so quick members share one. Longer tasks would balance badly.
+_SECONDS_PER_TASK = 1.0
+_last_seconds: dict[int, float] = {}  # of a member, by the hash of the latest function
+
+
+class Raised(NamedTuple):
+    error: Exception
+
+
+def active_client() -> Any:
+    """The dask client that the user has opened. Work that already runs on a worker stays there."""
+    distributed = sys.modules.get("distributed")
+    if distributed is None or in_a_worker():
+        return None
+    try:
+        distributed.get_worker()
+    except ValueError:
+        try:
+            return distributed.default_client()
+        except ValueError:
+            pass
+    return None
+
+
+def on_workers(
+    client: Any, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]
+) -> Generator[Any]:
+    """The result of each call in order, or what it `Raised`. Closing this cancels the rest."""
+    from distributed import KilledWorker, wait
+    from distributed.protocol.pickle import dumps
+
+    try:
+        code = dumps(function)
+    except Exception as error:
+        raise ValueError(
+            f"The model cannot be sent to the dask workers: {error}. Let it open its files and "
+            "libraries inside the function, or close the client to run the members in turn."
+        ) from error
+    futures: list[Any] = []
+
+    def submit(shares: Sequence[Sequence[int]]) -> list[Any]:
+        # As bytes, dask neither searches the arguments for graphs nor loses them with a worker.
+        for share in shares:
+            packed, key = dumps([calls[member] for member in share]), f"members-{uuid.uuid4().hex}"
+            futures.append(client.submit(_run_share, code, packed, key=key))
+        return futures[-len(shares) :]
+
+    def alone(member: int) -> Any:
+        try:
+            return pickle.loads(submit([[member]])[0].result()[0])[0]
+        except KilledWorker as error:
+            # Its own message names addresses, which no two runs share.
+            cause = ChildProcessError("it killed each dask worker that ran it")
+            cause.__cause__ = error
+            return Raised(cause)
+
+    try:
+        shares, seconds = _shares(client, len(calls), _last_seconds.get(hash(code))), 0.0
+        for share, future in zip(shares, submit(shares), strict=True):
+            try:
+                results, taken = future.result()
+            except KilledWorker:
+                # Dask blames every member that a dying worker held. Alone, only the culprit fails.
+                wait(futures)
+                yield from map(alone, share)
+            else:
+                seconds += taken
+                yield from pickle.loads(results)
+        _last_seconds.clear()
+        _last_seconds[hash(code)] = seconds / len(calls)
+    finally:
+        for future in futures:
+            future.release()
+
+
+def _shares(client: Any, members: int, seconds: float | None) -> list[list[int]]:
+    """Equally many tasks for each thread of the cluster."""
+    tasks = members
+    if seconds is not None and seconds < _SECONDS_PER_TASK:
+        threads = sum(client.nthreads().values()) or members
+        rounds = max(math.ceil(members * seconds / threads / _SECONDS_PER_TASK), 1)
+        tasks = min(rounds * threads, members)
+    return [share.tolist() for share in np.array_split(np.arange(members), tasks)]
+
+
+@functools.lru_cache(maxsize=4)
+def _unpacked(code: bytes) -> Callable[..., Any]:
+    """A worker keeps the function, and with it whatever the model compiled on its first call."""
+    return pickle.loads(code)
+
+
+def _run_share(code: bytes, calls: bytes) -> tuple[bytes, float]:
+    from distributed.protocol.pickle import dumps
+
+    function, results, began = _unpacked(code), [], time.perf_counter()
+    for call in pickle.loads(calls):
+        try:
+            results.append(function(*call))
+        except Exception as error:
+            results.append(Raised(_sendable(error)))
+    return dumps(results), time.perf_counter() - began
+
+
+def _sendable(error: Exception) -> Exception:
+    """With its traceback, by the library that dask uses for that."""
+    from distributed.protocol.pickle import dumps
+    from tblib import pickling_support
+
+    try:
+        pickling_support.install(error)
+        pickle.loads(dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+    return error

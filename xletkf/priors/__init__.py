@@ -1,5 +1,0 @@
-"""First ensembles for a parameter or a state."""
-
-from xletkf.priors.draws import independent_ensemble, smooth_ensemble, uniform_ensemble
-
-__all__ = ["independent_ensemble", "smooth_ensemble", "uniform_ensemble"]

@@ -1,5 +1,0 @@
-"""Choosing a filter's settings from the observations alone."""
-
-from xletkf.tuning.choosing import Tuning, tune
-
-__all__ = ["Tuning", "tune"]
