@@ -18,7 +18,7 @@ lint: .venv/dev.installed
 	$(BIN)/mypy
 
 docs: .venv/dev.installed
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --strict --clean
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -1,12 +1,10 @@
 site_name: xletkf
 use_directory_urls: false
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.sections]
 markdown_extensions: [pymdownx.highlight, pymdownx.superfences, tables]
 validation:
-  omitted_files: warn
   anchors: warn
 plugins:
   - search
@@ -24,33 +22,23 @@ plugins:
               warn_missing_types: false
 nav:
   - index.md
-  - getting-started.md
-  - data-model.md
-  - which-verb.md
-  - Your own problem:
-      - your-own-model.md
-      - model-data.md
-      - priors.md
-      - observations-and-geometry.md
+  - first-run.md
+  - twin-experiment.md
+  - estimating.md
+  - calibrating.md
+  - cycling.md
+  - cluster.md
+  - Reference:
+      - data-model.md
+      - models.md
+      - filters.md
+      - grids.md
+      - observations.md
       - observation-files.md
-      - footprints-and-errors.md
-      - extending.md
-  - Running:
-      - choosing-settings.md
-      - calibration.md
-      - long-runs.md
-      - external-model.md
-      - model-recipes.md
-      - programs.md
-  - Studying results:
+      - scores.md
       - sweeps.md
-      - diagnostics.md
       - plots.md
-      - explorer.md
-      - archive-format.md
-  - Background:
-      - method.md
-      - paper.md
-      - performance.md
+      - formats.md
+      - results.md
       - architecture.md
-  - api.md
+      - api.md

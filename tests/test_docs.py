@@ -44,8 +44,12 @@ def test_the_pages_code_runs(page, tmp_path, monkeypatch, capsys):
     assert "warning" not in capsys.readouterr().err.lower()
 
 
-def test_the_readme_links_to_every_page_and_to_nothing_that_is_missing():
-    links = re.findall(r"\]\((?!http)([^)#]+)", PAGES[0].read_text(encoding="utf-8"))
-    targets = {ROOT / link for link in links}
-    assert all(target.exists() for target in targets)
-    assert set(PAGES[1:]) - targets == {ROOT / "docs/index.md"}
+def links(page):
+    found = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    return {page.parent / link for link in found}
+
+
+def test_the_index_lists_every_page_and_the_readme_links_to_nothing_that_is_missing():
+    index = ROOT / "docs/index.md"
+    assert set(PAGES[1:]) - links(index) == {index}
+    assert all(target.exists() for target in links(PAGES[0]))

@@ -1,4 +1,4 @@
-"""What docs/paper.md needs besides the report: python tests/benchmarks/paper.py PART [FOLDER].
+"""What docs/results.md needs besides the report: python tests/benchmarks/paper.py PART [FOLDER].
 
 `figures FOLDER` draws the page's pictures from the output of `xletkf paper -o FOLDER`. `readings`
 judges the claims under each reading of the unstated settings. `oracle` repeats with plain NumPy

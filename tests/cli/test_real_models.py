@@ -257,8 +257,8 @@ def test_fesom_is_not_interpolated_across_land(reference):
     np.testing.assert_allclose(-report.innovation[:2], [30, -10], atol=0.2)
 
 
-PAGE = (Path(__file__).parents[2] / "docs/model-recipes.md").read_text(encoding="utf-8")
-RECIPES = dict(re.findall(r"^## (\w+).*?```shell\nxletkf (.*?)```", PAGE, re.M | re.S))
+PAGE = (Path(__file__).parents[2] / "docs/cycling.md").read_text(encoding="utf-8")
+RECIPES = dict(re.findall(r"^### (\w+)[^#]*?```shell\nxletkf (.*?)```", PAGE, re.M | re.S))
 # For each recipe: the variables to perturb, the observed one first; by how much; and a table.
 STATIONS = {
     "WRF": ("T U V QVAPOR", 0.5, "lat,lon,pressure (hPa),temperature\n24.5,-91,850,292"),
