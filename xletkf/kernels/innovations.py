@@ -18,6 +18,7 @@ from xletkf.kernels.layout import (
     RATIO,
     UNWANTED,
     USED,
+    WITHHELD,
     Batch,
     Observed,
 )
@@ -75,7 +76,7 @@ def scale_batch(
         n = obs - first
         y, status = batch.anomalies[n], observed.status[obs]
         batch.kind[n] = -1
-        if status != USED and status != UNWANTED:
+        if status != USED and status != UNWANTED and status != WITHHELD:
             continue
         origin, offset = y[0], 0.0
         for i in range(members):
@@ -92,7 +93,7 @@ def scale_batch(
             power += y[i] * y[i]
         innovation = observed.value[obs] - (origin + offset)
         observed.innovation[obs], observed.predicted_std[obs] = innovation, math.sqrt(power * error)
-        if status == UNWANTED:
+        if status != USED:
             continue
         squared = innovation * innovation / error
         compared, misfit, ratio = compared + 1, misfit + squared, ratio + squared / (1.0 + power)

@@ -22,8 +22,17 @@ CURVE_SIZE = 7
 VERTICAL, RADIUS, VERTICAL_RADIUS = 3, 4, 5
 POSITION_SIZE, SITE_SIZE = 4, 6
 
-STATUS_NAMES = ("used", "missing", "no_position", "outside", "masked", "outlier", "unwanted")
-USED, MISSING, NO_POSITION, OUTSIDE, MASKED, OUTLIER, UNWANTED = range(len(STATUS_NAMES))
+STATUS_NAMES = (
+    "used",
+    "missing",
+    "no_position",
+    "outside",
+    "masked",
+    "outlier",
+    "unwanted",
+    "withheld",
+)
+USED, MISSING, NO_POSITION, OUTSIDE, MASKED, OUTLIER, UNWANTED, WITHHELD = range(len(STATUS_NAMES))
 
 UNHEEDED, SITES_RADIUS = -2.0, -1.0
 
