@@ -2,28 +2,64 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from xletkf.analysis.quality_control import InflationAndBounds
 from xletkf.core.quantities import unwrapped
-from xletkf.kernels.bounds import confine, map_bounds
+from xletkf.kernels.bounds import confine, map_columns
 
 
 def has_bounds(adjustment: InflationAndBounds) -> bool:
-    return (adjustment["lower"], adjustment["upper"]) != (-np.inf, np.inf)
+    return bool(np.isfinite(adjustment["lower"]).any() or np.isfinite(adjustment["upper"]).any())
 
 
 def is_mapped(adjustment: InflationAndBounds) -> bool:
     """Whether a variable is analysed as its logarithm or logit."""
-    return has_bounds(adjustment) and not adjustment["confined"]
+    return not adjustment["confined"] and has_bounds(adjustment)
+
+
+def bounds_table(adjustment: InflationAndBounds, columns: int) -> np.ndarray:
+    """The kernels' `[column, side]`."""
+    table = np.empty((columns, 2))
+    table[:, 0], table[:, 1] = adjustment["lower"], adjustment["upper"]
+    return table
+
+
+def _applied(kernel: Any, values: Any, like: Any, adjustment: Any, *more: bool) -> np.ndarray:
+    values = np.array(values, np.float64, order="C")
+    if has_bounds(adjustment):
+        like = np.require(like, np.float64, "CW")
+        kernel(values, like, bounds_table(adjustment, values.shape[1]), *more)
+    return values
+
+
+def to_unbounded(values: np.ndarray, adjustment: InflationAndBounds, like: np.ndarray) -> Any:
+    """The logarithm or logit of `values[member, column]`, as a new array.
+
+    `like` is the background or the prior, whose size says how to keep the most digits.
+    """
+    return _applied(map_columns, values, like, adjustment, False)
+
+
+def to_bounded(values: np.ndarray, adjustment: InflationAndBounds, like: np.ndarray) -> Any:
+    """The inverse of `to_unbounded`, for the same `like`."""
+    return _applied(map_columns, values, like, adjustment, True)
+
+
+def confined(values: np.ndarray, before: np.ndarray, adjustment: InflationAndBounds) -> Any:
+    """Members that were `before`, clipped in a way that keeps their mean and some spread."""
+    return _applied(confine, values, before, adjustment)
 
 
 def narrow(values: np.ndarray, dtype: np.dtype, adjustment: InflationAndBounds) -> np.ndarray:
     """Round to the variable's own type. What is inside the bounds does not land on one."""
-    rounded = values.astype(dtype, copy=False)
     if dtype == np.float64 or not has_bounds(adjustment):
-        return rounded
-    lower, upper = dtype.type(adjustment["lower"]), dtype.type(adjustment["upper"])
+        return values.astype(dtype, copy=False)
+    with np.errstate(over="ignore"):
+        rounded = values.astype(dtype, copy=False)
+        lower, upper = (np.asarray(adjustment[side]).astype(dtype) for side in ("lower", "upper"))
     inside = (values > adjustment["lower"]) & (values < adjustment["upper"]) & (values != rounded)
     within = np.clip(rounded, np.nextafter(lower, upper), np.nextafter(upper, lower))
     return np.where(inside, within, rounded)
@@ -43,9 +79,8 @@ def mix_members(
     """Multiply the anomalies of `values[member, column]` by a number or a matrix, within bounds."""
     before = np.array(values, np.float64, order="C")
     mixed = unwrapped(before, adjustment["period"]) if adjustment["period"] else before.copy()
-    bounds = adjustment["lower"], adjustment["upper"]
     if is_mapped(adjustment):
-        map_bounds(mixed, *bounds, False)
+        mixed = to_unbounded(mixed, adjustment, before)
     with np.errstate(invalid="ignore"):
         mean = mixed.mean(axis=0)
         if isinstance(mixing, np.ndarray):
@@ -54,7 +89,7 @@ def mix_members(
         else:
             mixed = mean + mixing * (mixed - mean)
     if is_mapped(adjustment):
-        map_bounds(mixed, *bounds, True)
+        mixed = to_bounded(mixed, adjustment, before)
     elif has_bounds(adjustment):
-        confine(mixed, before, *bounds)
+        mixed = confined(mixed, before, adjustment)
     return np.where(frozen | ~np.isfinite(mean) | (before == before[0]).all(axis=0), before, mixed)

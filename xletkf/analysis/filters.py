@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any, Self
 
 from xletkf.analysis.inflation import Inflation, adjustment_of
 from xletkf.analysis.localization import Localization, Window
@@ -77,6 +79,13 @@ class LETKF:
         self._check_radii()
         self._check_coarse()
         self._adjustment()
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with other settings. Unlike `replace`, it keeps what a subclass has added."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        LETKF.__post_init__(changed)
+        return changed
 
     def _check_coarse(self) -> None:
         if self.coarse is None:

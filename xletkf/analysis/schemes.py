@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.adjusting import has_bounds, narrow, wrapped
+from xletkf.analysis.adjusting import confined, narrow, wrapped
 from xletkf.analysis.inflation import Scheme
 from xletkf.analysis.plan import Plan
 from xletkf.analysis.quality_control import InflationAndBounds
 from xletkf.core.labels import require_same_labels
-from xletkf.kernels.bounds import confine
 
 
 def own_schemes(plan: Plan, name: Hashable) -> list[Any]:
@@ -61,9 +60,7 @@ def _held(
     kept = np.asarray(frozen)[..., None] | np.isnan(after).any(axis=-1, keepdims=True)
     if not (np.isfinite(answer) | kept).all():
         raise ValueError(f"{what} values that are not finite. Does it divide by a spread of zero?")
-    values = np.array(answer.reshape(-1, answer.shape[-1]).T, float, order="C")
-    if has_bounds(adjustment):
-        old = np.array(before.reshape(values.shape[::-1]).T, float, order="C")
-        confine(values, old, adjustment["lower"], adjustment["upper"])
+    values, old = (each.reshape(-1, each.shape[-1]).T for each in (answer, before))
+    values = confined(values, old, adjustment)
     values = narrow(wrapped(values, adjustment), after.dtype, adjustment)
     return np.where(kept, after, values.T.reshape(answer.shape))

@@ -88,7 +88,7 @@ def blend_tiles(
             trace += weights[n] * sums[2]
         for index in range(tiles.first_row[tile], tiles.first_row[tile + 1]):
             columns, adjustment = tiles.columns[index], tiles.adjustments[tiles.variable[index]]
-            mean = read_row(ensemble.values, columns, adjustment, x, background)
+            mean = read_row(ensemble, columns, adjustment, x, background)
             for i in range(members + 4):
                 y[i] = 0.0
             for n in range(count):

@@ -11,8 +11,10 @@ from xletkf.kernels.jit import entry, inline, inner
 from xletkf.kernels.lanes import Lanes, Stack, splat, stack, where
 from xletkf.kernels.layout import Batch, Scratch
 
-# exp() of more than this is so near a bound, or infinity, that the way back is lost.
-_LOGIT_LIMIT, _LOG_LIMIT = 30.0, 80.0
+# Beyond these, exp() leaves a logit no way back, and a logarithm no variance that is finite.
+_LOGIT_LIMIT, _LOG_LIMIT = 600.0, 300.0
+# A bound so many times larger than a value would round away six of its digits.
+_FAR = 1e6
 # A confined member keeps this share of its distance to a bound, so the ensemble cannot collapse.
 _KEPT = 0.01
 # A confined mean ends at most this share of their range beyond the members and observations.
@@ -25,37 +27,79 @@ def is_mapped(adjustment: Any) -> bool:
     return bounded and adjustment.confined == 0.0
 
 
-@inner
-def to_unbounded(value: float, lower: float, upper: float) -> float:
-    """log(value - lower) - log(upper - value), leaving out an infinite bound's term."""
+@inline
+def bounds_at(bounds: np.ndarray, column: int, adjustment: Any) -> tuple[float, float]:
+    """A column's own bounds if there is a table of them, and else its variable's."""
+    if len(bounds):
+        return bounds[column, 0], bounds[column, 1]
+    return adjustment.lower, adjustment.upper
+
+
+@inline
+def _to_unbounded(value: float, lower: float, upper: float, far: bool) -> float:
+    """log(value - lower) - log(upper - value), leaving out an infinite bound's term.
+
+    Between `far` bounds it is measured from its value at zero. No analysis sees that shift.
+    """
+    if far:
+        return math.log1p(-value / lower) - math.log1p(-value / upper)
     above = math.log(value - lower) if lower > -math.inf else 0.0
     return above - (math.log(upper - value) if upper < math.inf else 0.0)
 
 
-@inner
-def to_bounded(value: float, lower: float, upper: float) -> float:
-    """The inverse of `to_unbounded`. The result is strictly inside the bounds."""
+@inline
+def _to_bounded(value: float, lower: float, upper: float, far: bool) -> float:
+    """The inverse of `_to_unbounded`. The result is strictly inside the bounds."""
     if not math.isfinite(value):
         return math.nan
-    if upper == math.inf:
-        result = lower + math.exp(min(max(value, -_LOG_LIMIT), _LOG_LIMIT))
+    limit = _LOGIT_LIMIT if upper - lower < math.inf else _LOG_LIMIT
+    value = min(max(value, -limit), limit)
+    if far:
+        result = math.expm1(value) / (math.exp(value) / upper - 1.0 / lower)
+    elif upper == math.inf:
+        result = lower + math.exp(value)
     elif lower == -math.inf:
-        result = upper - math.exp(min(max(-value, -_LOG_LIMIT), _LOG_LIMIT))
+        result = upper - math.exp(-value)
     else:
-        odds = math.exp(min(max(-value, -_LOGIT_LIMIT), _LOGIT_LIMIT))
-        result = lower + (upper - lower) / (1.0 + odds)
+        result = lower + (upper - lower) / (1.0 + math.exp(-value))
+        if value > 0.0 and -lower > _FAR * abs(result):
+            result = upper - (upper - lower) / (1.0 + math.exp(value))
     return min(max(result, np.nextafter(lower, math.inf)), np.nextafter(upper, -math.inf))
+
+
+@inner
+def map_column(
+    new: np.ndarray, j: int, old: np.ndarray, source: int, lower: float, upper: float, inward: bool
+) -> None:
+    """Take `new[:, j]` to the whole line, or back (inward). `old[:, source]` is the background."""
+    if lower == -math.inf and upper == math.inf:
+        return
+    far = lower < 0.0 < upper
+    for i in range(old.shape[0] if far else 0):
+        far = far and _FAR * abs(old[i, source]) < min(-lower, upper)
+    for i in range(new.shape[0]):
+        if inward:
+            new[i, j] = _to_bounded(new[i, j], lower, upper, far)
+        else:
+            new[i, j] = _to_unbounded(new[i, j], lower, upper, far)
+
+
+@entry
+def map_columns(new: np.ndarray, old: np.ndarray, bounds: np.ndarray, inward: bool) -> None:
+    """Apply `map_column` to a matrix, in place."""
+    for j in range(new.shape[1]):
+        map_column(new, j, old, j, bounds[j, 0], bounds[j, 1], inward)
 
 
 @entry
 def map_bounds(values: np.ndarray, lower: float, upper: float, inward: bool) -> None:
-    """Apply `to_bounded` (inward) or `to_unbounded` to a matrix, in place."""
+    """The same between bounds that are not far."""
     for i in range(values.shape[0]):
         for j in range(values.shape[1]):
             if inward:
-                values[i, j] = to_bounded(values[i, j], lower, upper)
+                values[i, j] = _to_bounded(values[i, j], lower, upper, False)
             else:
-                values[i, j] = to_unbounded(values[i, j], lower, upper)
+                values[i, j] = _to_unbounded(values[i, j], lower, upper, False)
 
 
 @inline
@@ -93,10 +137,10 @@ def confine_column(
 
 
 @entry
-def confine(new: np.ndarray, old: np.ndarray, lower: float, upper: float) -> None:
+def confine(new: np.ndarray, old: np.ndarray, bounds: np.ndarray) -> None:
     """Apply `confine_column` to a matrix, in place."""
     for j in range(new.shape[1]):
-        confine_column(new, j, old, j, lower, upper)
+        confine_column(new, j, old, j, bounds[j, 0], bounds[j, 1])
 
 
 @inner

@@ -78,7 +78,7 @@ def record(ensemble: Ensemble, records: Records, cycle: int) -> bool:
         for j in range(size):
             spread[j] += (values[i, j] - mean[j]) * (values[i, j] - mean[j])
     for j in range(size):
-        spread[j] = math.sqrt(spread[j] / (members - 1))
+        spread[j] = math.sqrt(spread[j] / max(members - 1, 1))
     for j in range(size):
         if not (math.isfinite(spread[j]) or records.masked[j]):
             return False

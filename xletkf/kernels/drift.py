@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xletkf.kernels.bounds import confine_column, is_mapped, map_bounds
+from xletkf.kernels.bounds import bounds_at, confine_column, is_mapped, map_column
 from xletkf.kernels.jit import entry
 from xletkf.kernels.spread import keyed_normal
 
@@ -25,6 +25,7 @@ class Walk(NamedTuple):
     identity: np.ndarray  # [knot], keys its numbers
     draws: np.ndarray  # [knot, member], working memory
     moved: np.ndarray  # [member, 1], working memory
+    bounds: np.ndarray = np.zeros((0, 2))  # the ensemble's
 
 
 @entry
@@ -40,10 +41,11 @@ def drift(values: np.ndarray, walk: Walk, adjustments: np.ndarray, key: int) -> 
             draws[knot, i] -= total / members
     for point, column in enumerate(walk.column):
         adjustment = adjustments[walk.variable[point]]
+        lower, upper = bounds_at(walk.bounds, column, adjustment)
         for i in range(members):
             x[i, 0] = values[i, column]
         if is_mapped(adjustment):
-            map_bounds(x, adjustment.lower, adjustment.upper, np.bool_(False))
+            map_column(x, np.intp(0), values, column, lower, upper, np.bool_(False))
         mean = variance = 0.0
         for i in range(members):
             mean += x[i, 0] / members
@@ -58,8 +60,8 @@ def drift(values: np.ndarray, walk: Walk, adjustments: np.ndarray, key: int) -> 
             for i in range(members):
                 x[i, 0] += weight * draws[knot, i]
         if is_mapped(adjustment):
-            map_bounds(x, adjustment.lower, adjustment.upper, np.bool_(True))
+            map_column(x, np.intp(0), values, column, lower, upper, np.bool_(True))
         if adjustment.confined > 0.0:
-            confine_column(x, np.intp(0), values, column, adjustment.lower, adjustment.upper)
+            confine_column(x, np.intp(0), values, column, lower, upper)
         for i in range(members):
             values[i, column] = x[i, 0]

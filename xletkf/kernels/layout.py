@@ -83,6 +83,7 @@ class Ensemble(NamedTuple):
     adaptive: np.ndarray  # [column], the adaptive inflation factor
     identity: np.ndarray  # [column], a key for noise that does not depend on chunking
     frozen: np.ndarray  # [column], whether it is land, which keeps every bit
+    bounds: np.ndarray = np.zeros((0, 2))  # [column, side], if any differ within a variable
 
 
 class Observed(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xletkf.kernels.bounds import confine_column, is_mapped, map_bounds
+from xletkf.kernels.bounds import bounds_at, confine_column, is_mapped, map_column
 from xletkf.kernels.jit import inner
 from xletkf.kernels.lanes import WIDTH, Lanes, Stack, lane, splat, stack, where
 from xletkf.kernels.layout import Ensemble
@@ -15,16 +15,26 @@ from xletkf.kernels.spread import InnovationSums, has_schemes, restore_spread
 
 
 @inner
+def _map_row(
+    ensemble: Ensemble, columns: np.ndarray, adjustment: Any, x: np.ndarray, inward: bool
+) -> None:
+    for point in range(WIDTH):
+        lower, upper = bounds_at(ensemble.bounds, columns[point], adjustment)
+        map_column(x, point, ensemble.values, columns[point], lower, upper, inward)
+
+
+@inner
 def read_row(
-    values: np.ndarray, columns: np.ndarray, adjustment: Any, x: np.ndarray, background: Stack
+    ensemble: Ensemble, columns: np.ndarray, adjustment: Any, x: np.ndarray, background: Stack
 ) -> Lanes:
     """Put a row's inflated anomalies in x and in `background`, and return its mean."""
+    values = ensemble.values
     members = values.shape[0]
     for i in range(members):
         for point in range(WIDTH):
             x[i, point] = values[i, np.uintp(columns[point])]
     if is_mapped(adjustment):
-        map_bounds(x, adjustment.lower, adjustment.upper, np.bool_(False))
+        _map_row(ensemble, columns, adjustment, x, np.bool_(False))
     # Measured from the first member, equal members have anomalies of exactly zero.
     anomalies = stack(x)
     origin, offset = anomalies[0], splat(0.0)
@@ -61,10 +71,11 @@ def finish_row(
     for i in range(members):
         analysis[i] += mean + shift
     if is_mapped(adjustment):
-        map_bounds(x, adjustment.lower, adjustment.upper, np.bool_(True))
+        _map_row(ensemble, columns, adjustment, x, np.bool_(True))
     if adjustment.confined > 0.0:
         for point in range(WIDTH):
-            confine_column(x, point, values, columns[point], adjustment.lower, adjustment.upper)
+            lower, upper = bounds_at(ensemble.bounds, columns[point], adjustment)
+            confine_column(x, point, values, columns[point], lower, upper)
     for point in range(WIDTH):
         if lane(changed, point) > 0.0 and not ensemble.frozen[columns[point]]:
             target = np.uintp(columns[point])

@@ -34,7 +34,7 @@ def summarize(past: Past, cycle: int) -> None:
         mean[j] = total / members
         for i in range(members):
             squares += (values[i, first + j] - mean[j]) * (values[i, first + j] - mean[j])
-        spread[j] = math.sqrt(squares / (members - 1))
+        spread[j] = math.sqrt(squares / max(members - 1, 1))
 
 
 @entry

@@ -15,7 +15,7 @@ from xletkf.kernels.layout import NO_TAPER, Batch, Candidates, Ensemble, Scratch
 from xletkf.kernels.rows import finish_row, read_row
 from xletkf.kernels.spread import InnovationSums
 from xletkf.kernels.transform import factor_shifts, quadrature_level, transform
-from xletkf.kernels.weights import find_local, keep_local
+from xletkf.kernels.weights import find_local, heeds_any, keep_local
 
 
 @inline
@@ -77,14 +77,20 @@ def update_tiles(
 ) -> None:
     """Analyse tiles `first` to `last` in place, with the first `count` observations of the batch.
 
-    A point that is frozen, or NaN in any member, is left as it is. `key` seeds the additive noise.
+    A point that is frozen, or NaN in any member, is left as it is, and so is a group that heeds
+    none of the observations. `key` seeds the additive noise.
     """
     members, factors = len(ensemble.values), _factors_in(scratch)
     background, x = row(stack(scratch.vectors), 5), scratch.vectors[6][:members]
     totals = InnovationSums(splat(0.0), splat(0.0), splat(0.0))
     found = size = level = np.intp(0)
+    heeds = False
     for tile in range(first, last):
         group = tiles.group[tile]
+        if tile == first or group != tiles.group[tile - 1]:
+            heeds = heeds_any(tiles.wanted[group], batch.kind[:count])
+        if not heeds:
+            continue
         rule = tiles.filters[group]
         localized = rule.taper != NO_TAPER or rule.vertical_taper != NO_TAPER
         # Without localization, one factorization serves all the tiles of a group.
@@ -94,7 +100,7 @@ def update_tiles(
             )
         for index in range(tiles.first_row[tile], tiles.first_row[tile + 1]):
             columns, adjustment = tiles.columns[index], tiles.adjustments[tiles.variable[index]]
-            mean, shift = read_row(ensemble.values, columns, adjustment, x, background), splat(0.0)
+            mean, shift = read_row(ensemble, columns, adjustment, x, background), splat(0.0)
             if size:
                 shift = transform(factors, size, level, batch, scratch, stack(x), members)
             if adjustment.confined > 0.0:
@@ -131,7 +137,7 @@ def update_deep_tiles(
             for r in range(rows):
                 columns = tiles.columns[first + r]
                 adjustment, x = tiles.adjustments[tiles.variable[first + r]], held[1, r, :members]
-                means[r] = read_row(ensemble.values, columns, adjustment, x, row(before, r))
+                means[r] = read_row(ensemble, columns, adjustment, x, row(before, r))
                 after[r, members] = 0.0
                 if 0 < size < members:
                     shift = transform(factors, size, level, batch, scratch, stack(x), members)

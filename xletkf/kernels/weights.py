@@ -86,6 +86,15 @@ def _weight(
     return weight * _taper(rule.taper, distance, radii, curves)
 
 
+@inline
+def heeds_any(wanted: np.ndarray, kinds: np.ndarray) -> bool:
+    """Whether a group, with its row of `wanted`, has any use for observations of these kinds."""
+    for kind in kinds:  # noqa: SIM110 (numba has no generators)
+        if kind >= 0 and wanted[kind] != UNHEEDED:
+            return True
+    return False
+
+
 @inner
 def find_local(
     tiles: Tiles, tile: int, candidates: np.ndarray, batch: Batch, count: int, scratch: Scratch
