@@ -15,11 +15,12 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 def run_example(name, folder):
-    """What the script prints. It must not warn."""
+    """What the script prints. It must draw no warning of ours; dask remarks on a busy machine."""
     done = subprocess.run(
         [sys.executable, EXAMPLES / name], cwd=folder, capture_output=True, text=True, timeout=600
     )
-    assert (done.returncode, done.stderr) == (0, "")
+    assert done.returncode == 0, done.stderr
+    assert not re.search("XletkfWarning|DivergenceWarning", done.stderr)
     return done.stdout
 
 

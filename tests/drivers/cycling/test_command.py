@@ -1,9 +1,11 @@
 """`Command`: what a program is given, and how it can fail."""
 
 import os
+import shutil
 import signal
 import threading
 import time
+from types import SimpleNamespace
 
 import netCDF4
 import numpy as np
@@ -224,3 +226,54 @@ def test_a_checkpoint_notices_a_new_build_but_not_a_new_time_limit(tmp_path):
 def test_a_wrong_command_names_its_cause(line, options, cause):
     with pytest.raises(ValueError, match=cause):
         Command(line, **options)(ponds.problem()[0], 0, 1)
+
+
+def test_braces_in_the_projects_folder_are_not_fields(tmp_path):
+    (home := tmp_path / "{member}").mkdir()
+    ensemble = ponds.problem(members=2)[0]
+    xr.testing.assert_equal(script(home, COPY)(ensemble, 0, 1).depth, ensemble.depth)
+    assert os.listdir(tmp_path) == ["{member}"]
+
+
+def test_on_windows_a_path_keeps_its_backslashes(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("sys.platform", "win32")
+        model = Command(r'C:\models\sea.exe "D:\my runs\a.nml" {input}')
+    assert model.line == (r"C:\models\sea.exe", r"D:\my runs\a.nml", "{input}")
+
+
+@pytest.mark.parametrize("word", ["drag.nml", "--settings={home}/drag.nml", "./drag{member}.nml"])
+def test_a_checkpoint_notices_any_file_that_the_command_names(tmp_path, word):
+    given, word = (*ponds.problem(1, 2), ponds.METHOD), word.replace("{home}", str(tmp_path))
+    namelist = tmp_path / word.split("/")[-1].format(member=11)
+    namelist.write_text("drag = 1")
+    xl.assimilate(script(tmp_path, COPY, word), *given, checkpoint=tmp_path / "store")
+    namelist.write_text("drag = 5")
+    with pytest.warns(xl.XletkfWarning, match="another model"):
+        xl.assimilate(script(tmp_path, COPY, word), *given, checkpoint=tmp_path / "store")
+
+
+@pytest.mark.skipif(not shutil.which("setsid"), reason="There is no setsid")
+def test_a_program_that_is_ended_takes_orphans_in_other_sessions_along(tmp_path, monkeypatch):
+    pid = tmp_path / "members/member_10/pid"
+    # Its time is up once the orphan runs.
+    clock = SimpleNamespace(monotonic=lambda: 1e6 * pid.exists(), sleep=time.sleep)
+    monkeypatch.setattr("xletkf.models.members.processes.time", clock)
+    orphan = "(setsid sh -c 'trap \"\" TERM; sleep 0.1; echo $$ > p; mv p pid; exec sleep 900' &)"
+    with pytest.raises(TimeoutError):
+        script(tmp_path, f"{orphan}; sleep 900", timeout=5)(ponds.problem()[0], 0, 1)
+    assert wait_for(lambda: is_dead(pid))
+
+
+def test_a_member_is_tried_again(tmp_path):
+    body = f"test -e tried || {{ touch tried; exit 1; }}; {COPY}"
+    ensemble = ponds.problem(members=2)[0]
+    assert script(tmp_path, body, retries=1)(ensemble, 0, 1).depth.equals(ensemble.depth)
+
+
+def test_an_output_without_a_variable_fails_its_member_alone(tmp_path):
+    given = *ponds.problem(1, 6), ponds.METHOD
+    given[0][["depth"]].isel(member=0).to_netcdf(tmp_path / "half.nc")
+    body = f'{COPY}; if [ $3 = 12 ]; then cp "$4" "$2"; fi'
+    with pytest.warns(xl.XletkfWarning, match="member 12 .* left out 'drainage'"):
+        xl.assimilate(script(tmp_path, body, "{member} half.nc"), *given, on_failure="replace")

@@ -14,18 +14,25 @@ from xletkf.core.errors import check_count
 from xletkf.core.labels import member_dim_if_any
 from xletkf.core.times import as_times
 from xletkf.models.members.failures import Failure, Tolerance, member_labels
-from xletkf.models.members.running import run_each
+from xletkf.models.members.running import Finished, run_each
 from xletkf.models.members.stacking import own_copy, split, stack
 
 
 class MemberModel:
     """A model that runs each member by itself, so that one can fail alone."""
 
-    hidden: Sequence[str]
+    hidden: Sequence[str] = ()
+    _takes_bands = False  # Whether `_advance` takes a whole lazy ensemble, chunked by place.
 
     def __post_init__(self) -> None:
         hidden = (self.hidden,) if isinstance(self.hidden, str) else tuple(self.hidden)
         object.__setattr__(self, "hidden", hidden)
+
+    def _begin(self, store: Any) -> None:
+        """A run has opened its checkpoint, or the `Memory` that stands for none."""
+
+    def _committed(self, analysis: Callable[[], Any], time: Any) -> None:
+        """A run has saved a cycle. `analysis()` gives its labelled ensemble."""
 
     def _run(
         self,
@@ -33,15 +40,21 @@ class MemberModel:
         member_dim: Hashable,
         arguments: Sequence[Any],
         allowed: int | None,
+        finished: Finished | None = None,
     ) -> list[Any]:
         """Each member's result or `Failure`, as from `run_each`."""
         raise NotImplementedError
 
     def _each(
-        self, ensemble: Any, member_dim: Hashable, *arguments: Any, allowed: int | None = None
+        self,
+        ensemble: Any,
+        member_dim: Hashable,
+        *arguments: Any,
+        allowed: int | None = None,
+        finished: Finished | None = None,
     ) -> list[Any]:
         """Whatever the model returns for each member, or its `Failure`."""
-        return self._run(split(ensemble, member_dim), member_dim, arguments, allowed)
+        return self._run(split(ensemble, member_dim), member_dim, arguments, allowed, finished)
 
     def _advance(
         self, ensemble: Any, member_dim: Hashable, start: Any, end: Any, allowed: int
@@ -119,11 +132,17 @@ class PerMember(MemberModel):
         member_dim: Hashable,
         arguments: Sequence[Any],
         allowed: int | None,
+        finished: Finished | None = None,
     ) -> list[Any]:
         calls = [(member, *arguments) for member in members]
         step = functools.partial(_on_a_copy, self.step)
         return run_each(
-            step, calls, threads=self.threads, thread_safe=self.threads > 1, allowed=allowed
+            step,
+            calls,
+            threads=self.threads,
+            thread_safe=self.threads > 1,
+            allowed=allowed,
+            finished=finished,
         )
 
 

@@ -6,7 +6,7 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
 from xletkf.models.members.failures import Failure
@@ -16,6 +16,7 @@ from xletkf.models.members.workers import Raised, active_client, on_workers
 _ONE_AT_A_TIME = threading.RLock()
 
 Call = tuple[Any, ...]
+Finished = Callable[[int, Any], None]
 
 
 def run_each(
@@ -25,6 +26,7 @@ def run_each(
     threads: int = 1,
     thread_safe: bool = False,
     allowed: int | None = None,
+    finished: Finished | None = None,
 ) -> list[Any]:
     """The result of each call, or its `Failure`.
 
@@ -34,6 +36,7 @@ def run_each(
         threads: How many calls run at once, if there are no workers.
         thread_safe: Whether a process may make two calls at once.
         allowed: The list ends at the failure that exceeds this many.
+        finished: Is told here the position and the result of each call, as soon as it succeeds.
     """
     if not thread_safe:
         function = functools.partial(_alone, function)
@@ -42,14 +45,20 @@ def run_each(
         _here(function, calls, threads) if client is None else on_workers(client, function, calls)
     )
     results: list[Any] = []
+    early: dict[int, Any] = {}  # Failures count in the members' order, whichever comes first.
     failed = 0
     with contextlib.closing(outcomes):
-        for member, outcome in enumerate(outcomes):
-            has_failed = isinstance(outcome, Raised)
-            results.append(Failure.of(member, outcome.error) if has_failed else outcome)
-            failed += has_failed
-            if allowed is not None and failed > allowed:
-                break
+        for member, outcome in outcomes:
+            if isinstance(outcome, Raised):
+                outcome = Failure.of(member, outcome.error)
+            elif finished is not None:
+                finished(member, outcome)
+            early[member] = outcome
+            while len(results) in early:
+                results.append(early.pop(len(results)))
+                failed += isinstance(results[-1], Failure)
+                if allowed is not None and failed > allowed:
+                    return results
     return results
 
 
@@ -66,10 +75,12 @@ def _here(function: Callable[..., Any], calls: Sequence[Call], threads: int) -> 
             return Raised(error)
 
     if threads == 1:
-        yield from map(outcome, calls)
+        yield from enumerate(map(outcome, calls))
         return
     pool = ThreadPoolExecutor(threads)
     try:
-        yield from pool.map(outcome, calls)
+        members = {pool.submit(outcome, call): member for member, call in enumerate(calls)}
+        for future in as_completed(members):
+            yield members[future], future.result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

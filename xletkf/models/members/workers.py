@@ -42,8 +42,8 @@ def active_client() -> Any:
 def on_workers(
     client: Any, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]
 ) -> Generator[Any]:
-    """The result of each call in order, or what it `Raised`. Closing this cancels the rest."""
-    from distributed import KilledWorker, wait
+    """Each call's position, and its result or what it `Raised`. Closing this cancels the rest."""
+    from distributed import KilledWorker, as_completed
     from distributed.protocol.pickle import dumps
 
     try:
@@ -73,16 +73,17 @@ def on_workers(
 
     try:
         shares, seconds = _shares(client, len(calls), _last_seconds.get(hash(code))), 0.0
-        for share, future in zip(shares, submit(shares), strict=True):
+        share_of, blamed = dict(zip(submit(shares), shares, strict=True)), []
+        for future in as_completed(share_of, loop=client.loop):
             try:
                 results, taken = future.result()
             except KilledWorker:
-                # Dask blames every member that a dying worker held. Alone, only the culprit fails.
-                wait(futures)
-                yield from map(alone, share)
+                blamed += share_of[future]
             else:
                 seconds += taken
-                yield from pickle.loads(results)
+                yield from zip(share_of[future], pickle.loads(results), strict=True)
+        # Dask blames every member that a dying worker held. Alone, only the culprit fails.
+        yield from ((member, alone(member)) for member in sorted(blamed))
         _last_seconds.clear()
         _last_seconds[hash(code)] = seconds / len(calls)
     finally:
