@@ -14,6 +14,7 @@ from xletkf.analysis.domain import Domain
 from xletkf.analysis.ensemble import Fields, check_decoded, valid_range
 from xletkf.analysis.filters import LETKF, Method
 from xletkf.analysis.groups import Group, Vertical, group_of, join
+from xletkf.analysis.inflation import drift_of
 from xletkf.analysis.quality_control import InflationAndBounds
 from xletkf.core.errors import suggest, warn
 from xletkf.core.geometry import Grid
@@ -78,8 +79,9 @@ def make_plan(domain: Domain, method: Method, kinds: Sequence[Any], interpolated
     for name in read:
         _refuse_category(domain, name, "interpolated")
     localized = [name for name, each in filters.items() if each.localization is not None]
+    smooth = [n for n, f in filters.items() if getattr(drift_of(f.inflation), "length_scale", 0)]
     grids = {
-        name: domain.grid(name) if name in localized or name in read else None
+        name: domain.grid(name) if name in (*localized, *smooth, *read) else None
         for name in [*fields.names, *domain.derived]
         if name in filters or name in read
     }

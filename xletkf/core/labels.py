@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
-from typing import TypeVar
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xletkf.core.errors import suggest
+from xletkf.core.times.kinds import as_times
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
@@ -73,6 +75,94 @@ def require_same_labels(
             f"The labels of {what} do not match along {dim!r}: {difference}. "
             "Select or assign the same labels, in the same order."
         )
+
+
+def in_order_of(given: Any, owners: Mapping[Hashable, xr.Dataset | xr.DataArray], what: str) -> Any:
+    """The plain array of a DataArray, DataFrame or Series, in the order of its owners' labels.
+
+    `owners` has, for each axis in turn, a dimension and the object to which its entries belong.
+    Labels in another order are aligned, and other labels are refused. What has none, or is of
+    the wrong shape, is left as it is.
+    """
+    if isinstance(given, xr.DataArray):
+        given = given.transpose(*owners)
+        along = [_labels_along(given, dim) for dim in given.dims]
+        values = given.data
+    elif isinstance(given, pd.DataFrame | pd.Series):
+        along = [_labels_of_index(index) for index in given.axes]
+        values = given.to_numpy(float, na_value=np.nan)
+    else:
+        return given
+    if values.ndim == len(owners):
+        for axis, ((dim, owner), labels) in enumerate(zip(owners.items(), along, strict=True)):
+            if values.shape[axis] == owner.sizes[dim]:
+                values = values[(slice(None),) * axis + (_order(owner, dim, labels, what),)]
+    return values
+
+
+def places_along(data: xr.DataArray, dim: Hashable) -> xr.DataArray:
+    """0, 1, 2, ... along `obs`, with a dimension's labels, for `in_order_of` to sort."""
+    labels = {name: ("obs", each) for name, each in _labels_along(data, dim).items()}
+    return xr.DataArray(np.arange(data.sizes[dim]), labels, "obs")
+
+
+def _labels_along(data: xr.Dataset | xr.DataArray, dim: Hashable) -> dict[Hashable, np.ndarray]:
+    variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
+    return {name: each.values for name, each in variables.items() if each.dims == (dim,)}
+
+
+def _labels_of_index(index: pd.Index) -> dict[Hashable, np.ndarray]:
+    if index.name is None and index.equals(pd.RangeIndex(len(index))):
+        return {}
+    return {name: index.get_level_values(n).to_numpy() for n, name in enumerate(index.names)}
+
+
+def _comparable(labels: np.ndarray) -> np.ndarray:
+    """Dates as naive UTC, and floats at the precision that any file keeps."""
+    labels = as_times(labels)
+    if labels.dtype.kind in "Mm":
+        return labels.astype(f"{labels.dtype.kind}8[us]")
+    with np.errstate(over="ignore"):
+        return labels.astype(np.float32) if labels.dtype.kind == "f" else labels
+
+
+def _order(owner: Any, dim: Hashable, labels: dict[Hashable, np.ndarray], what: str) -> Any:
+    """Where each of the owner's entries is among those with these labels."""
+    if not labels:
+        return slice(None)
+    known, pairs = _labels_along(owner, dim), {}
+    for name, theirs in labels.items():
+        if (own := name if name in known else _meant(known, dim, theirs)) is not None:
+            pairs[own] = _comparable(known[own]), _comparable(theirs)
+    if all(pd.Index(ours).equals(pd.Index(theirs)) for ours, theirs in pairs.values()):
+        return slice(None)
+    ours, theirs = (pd.MultiIndex.from_arrays(side) for side in zip(*pairs.values(), strict=True))
+    order = theirs.get_indexer(ours) if theirs.is_unique and ours.is_unique else None
+    if order is not None and (order >= 0).all():
+        return order
+    if dim not in pairs and not all(set(a) == set(b) for a, b in pairs.values()):
+        # Other coordinates, such as those of the nearest cells, need not be meant as labels.
+        texts = [name for name, (each, _) in pairs.items() if each.dtype.kind in "OSU"]
+        if not texts:
+            return slice(None)
+        if len(texts) < len(pairs):
+            return _order(owner, dim, {name: pairs[name][1] for name in texts}, what)
+    at = int(np.argmax(ours != theirs) if order is None else np.argmin(order))
+    raise ValueError(
+        f"The labels of {what} do not match along {dim!r}: {', '.join(map(repr, pairs))} is "
+        f"{', '.join(map(str, ours[at]))} against {', '.join(map(str, theirs[at]))} at position "
+        f"{at}. Select or assign the same labels, in the same order."
+    )
+
+
+def _meant(known: dict[Hashable, np.ndarray], dim: Hashable, labels: np.ndarray) -> Hashable | None:
+    """The column that labels without its name stand for. Numbers can only be the index."""
+    theirs = pd.Index(_comparable(labels))
+    numeric = labels.dtype.kind in "iuf"
+    index = dim if dim in known and (known[dim].dtype.kind in "iuf") == numeric else None
+    shared = {name: theirs.isin(_comparable(each)).sum() for name, each in known.items()}
+    best = max(shared, key=lambda name: (shared[name], name == dim), default=None)
+    return best if shared.get(best) and not numeric else index
 
 
 def match_name(name: Hashable, names: Iterable[Hashable]) -> Hashable | None:

@@ -24,8 +24,9 @@ class CorrelatedErrors:
     time if there is no `time_scale`, and of one place if there is no `length_scale`.
 
     Args:
-        covariance: The whole matrix, dense or sparse, in the order of the observations; or a list
-            of its diagonal blocks. Its diagonal takes the place of `error_variance`.
+        covariance: The whole matrix, dense or sparse, in the order of the observations or with
+            their labels; or a list of its diagonal blocks. Its diagonal takes the place of
+            `error_variance`.
         blocks: One or more columns of the observations, such as "instrument". Only those with
             the same labels are correlated.
         length_scale: In the units of the geometry.

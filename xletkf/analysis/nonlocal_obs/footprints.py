@@ -15,7 +15,7 @@ from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.plan import Plan
 from xletkf.analysis.table import column
 from xletkf.core.errors import suggest
-from xletkf.core.labels import require_same_labels
+from xletkf.core.labels import in_order_of, places_along, require_same_labels
 from xletkf.kernels import layout
 
 # A row's number travels with the observations, of which an operator may be given only some.
@@ -52,12 +52,14 @@ class Footprint:
                 f"The footprint lies along {tuple(sizes)}, but no variable does: {shapes}."
             )
         as_given = observations if order is None else observations.isel(obs=np.argsort(order))
-        require_same_labels(as_given, given, "the observations and the footprint")
+        if given.sizes["obs"] != as_given.sizes["obs"]:
+            require_same_labels(as_given, given, "the observations and the footprint")
+        rows = in_order_of(places_along(given, "obs"), {"obs": as_given}, "the footprint")
         require_same_labels(fields.dataset, given, "the ensemble and the footprint")
         matrix = _compressed(given.variable.transpose("obs", *sizes).data)
         if np.isinf(matrix.data).any():
             raise ValueError("The footprint holds infinite values.")
-        return cls(matrix if order is None else matrix[order], sizes, given.dtype.kind == "b")
+        return cls(matrix[rows if order is None else rows[order]], sizes, given.dtype.kind == "b")
 
     @property
     def is_given(self) -> np.ndarray:

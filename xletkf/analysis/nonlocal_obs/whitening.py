@@ -22,6 +22,7 @@ from xletkf.analysis.table import column
 from xletkf.core.errors import check_number, suggest, warn
 from xletkf.core.geometry import Grid
 from xletkf.core.geometry.trees import periodic_tree
+from xletkf.core.labels import in_order_of, places_along
 from xletkf.core.times import as_numbers, as_times
 from xletkf.kernels.layout import Batch
 
@@ -76,6 +77,35 @@ class Whitener:
             both = root(np.column_stack([batch.anomalies[at], batch.innovation[at]]))
             batch.anomalies[at], batch.innovation[at] = both[:, :-1], both[:, -1]
             batch.power[at] = np.square(both[:, :-1]).sum(axis=1)
+
+
+def aligned(given: Any, observations: xr.Dataset, order: np.ndarray | None) -> Any:
+    """A labelled covariance in the observations' order. One axis may lack labels."""
+    if isinstance(given, list | tuple) and given:
+        if not all(isinstance(block, pd.DataFrame) for block in given):
+            return given
+        from scipy.linalg import block_diag
+
+        rows, columns = (given[0].axes[n].append([b.axes[n] for b in given[1:]]) for n in (0, 1))
+        given = pd.DataFrame(block_diag(*given), rows, columns)
+    if not isinstance(given, xr.DataArray | pd.DataFrame) or given.ndim != 2:
+        return given
+    matrix = given.data if isinstance(given, xr.DataArray) else given.to_numpy(float)
+    places, what = np.arange(len(matrix)), "the covariance"
+    if matrix.shape != (observations.sizes["obs"],) * 2:
+        return matrix
+    if order is not None:  # as the user gave them
+        observations = observations.isel(obs=np.argsort(order))
+    if isinstance(given, pd.DataFrame):
+        axes: list[Any] = [pd.Series(places, index) for index in given.axes]
+    else:
+        axes = [places_along(given, dim) for dim in given.dims]
+    rows, columns = (in_order_of(each, {"obs": observations}, what).astype(int) for each in axes)
+    if (rows == places).all() and (columns == places).all():
+        return matrix
+    if isinstance(given, xr.DataArray):
+        rows, columns = (rows if axes[0].coords else columns), (columns if axes[1].coords else rows)
+    return matrix[rows][:, columns]
 
 
 class FromMatrix(Whitener):

@@ -21,7 +21,7 @@ from xletkf.analysis.operator.interpolation import (
 )
 from xletkf.analysis.plan import Plan
 from xletkf.analysis.quality_control import InflationAndBounds
-from xletkf.core.labels import require_same_labels
+from xletkf.core.labels import in_order_of
 from xletkf.core.threads import stream_threads
 
 
@@ -117,18 +117,16 @@ def call_operator(operator: Operator, ensemble: Any, observations: xr.Dataset, d
     """A user's operator's answer, checked, as `[obs, member]`."""
     answer = operator(ensemble, observations)
     shape = (ensemble.sizes[dim], observations.sizes["obs"])
-    if isinstance(answer, xr.DataArray):
-        if set(answer.dims) != {dim, "obs"}:
-            raise ValueError(
-                f"The operator must return the dimensions ({dim!r}, 'obs'), not {answer.dims}."
-            )
-        require_same_labels(observations, answer, "the observations and the operator's result")
-        require_same_labels(ensemble, answer, "the ensemble and the operator's result")
-        return answer.variable.transpose("obs", dim).data
+    labelled = isinstance(answer, xr.DataArray)
+    if labelled and set(answer.dims) != {dim, "obs"}:
+        raise ValueError(
+            f"The operator must return the dimensions ({dim!r}, 'obs'), not {answer.dims}."
+        )
+    answer = in_order_of(answer, {dim: ensemble, "obs": observations}, "the operator's result")
     if np.shape(answer) != shape:
         raise ValueError(
             f"The operator must return the shape (member, obs) = {shape}, not {np.shape(answer)}."
         )
-    return (
-        answer if hasattr(answer, "dask") else np.ma.filled(np.ma.asarray(answer, float), np.nan)
-    ).T
+    if labelled or hasattr(answer, "dask"):
+        return answer.T
+    return np.ma.filled(np.ma.asarray(answer, float), np.nan).T

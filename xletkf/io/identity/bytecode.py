@@ -135,8 +135,13 @@ def outside_values(function: FunctionType, uses: Uses) -> dict[str, Any]:
         name: value
         for name, value in sorted(found.items())
         if not (name in logs and isinstance(value, list | dict | set))
-        and not (name.startswith("__") and name.endswith("__"))
+        and (not (name.startswith("__") and name.endswith("__")) or _is_factory(name, value))
     }
+
+
+def _is_factory(name: str, value: Any) -> bool:
+    """From Python 3.12 on, a dataclass's `__init__` holds its default factories so."""
+    return name.startswith("__dataclass_dflt_") and callable(value)
 
 
 def defaults_of(function: FunctionType) -> dict[str, Any]:
