@@ -22,9 +22,11 @@ from xletkf.analysis.nonlocal_obs import ByCorrelation, CorrelatedErrors
 from xletkf.analysis.thinning import superob, thin
 from xletkf.core.errors import BlowUpError, DivergenceWarning, XletkfWarning
 from xletkf.core.geometry import Cartesian, Geometry, Ring, Sphere
+from xletkf.diagnostics.verification import verify
 from xletkf.drivers.calibration import calibrate
 from xletkf.drivers.cycling import assimilate
 from xletkf.drivers.estimation import EstimationWarning, estimate, learnt_method
+from xletkf.drivers.forecasting import observe, predict
 from xletkf.io.archive import load, save
 from xletkf.models import ODE, Lorenz96, StochasticLorenz96, TwoScaleLorenz96
 from xletkf.models.members import Command, PerMember
@@ -86,7 +88,9 @@ __all__ = [
     "load",
     "local_observations",
     "observations",
+    "observe",
     "plots",
+    "predict",
     "read_observations",
     "save",
     "smooth_ensemble",
@@ -95,6 +99,7 @@ __all__ = [
     "thin",
     "tune",
     "uniform_ensemble",
+    "verify",
 ]
 
 

@@ -1,0 +1,116 @@
+"""States along time, as the verbs of an experiment take them: plain, from a run, or forecast."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xletkf.analysis.ensemble import Fields
+from xletkf.core.geometry.masks import Masks
+from xletkf.core.labels import DEFAULT_NAME, member_dim_if_any
+from xletkf.core.reducing import run_variables
+from xletkf.core.times import as_times, elapsed, kind_of, rounding
+from xletkf.drivers.cycling import runs
+
+
+def is_forecast(states: xr.DataArray | xr.Dataset) -> bool:
+    return "lead" in states.coords and "init" in states.coords
+
+
+def valid_times(forecasts: xr.DataArray | xr.Dataset) -> xr.Variable:
+    """The time that each forecast is for."""
+    if "valid_time" in forecasts.coords:
+        return forecasts.coords.variables["valid_time"].to_base_variable()
+    init, lead = (forecasts.coords.variables[name].to_base_variable() for name in ("init", "lead"))
+    if (kind_of(as_times(init.values)) == "numbers") != (kind_of(lead.values) == "numbers"):
+        raise ValueError("With dates as init, lead must hold durations. Or give a 'valid_time'.")
+    return init + (lead.astype("m8[us]").astype(object) if init.dtype.kind == "O" else lead)
+
+
+def analyses_of(run: xr.Dataset) -> Any:
+    """A run's kept ensembles, or else its means, laid out as the ensemble that it started from."""
+    final = runs.final_ensemble(run).drop_vars("time")
+    is_array, member_dim = isinstance(final, xr.DataArray), run.attrs.get("member_dim", "member")
+    names = [name for name in run_variables(run) if f"{name}_final" in run]
+    part = "ensemble" if all(f"{name}_ensemble" in run for name in names) else "mean"
+    dataset = final.to_dataset(name=names[0]) if is_array else final
+    series = {}
+    for name in names:
+        first, each = dataset.variables[name], run.variables[f"{name}_{part}"]
+        each = each.transpose("time", *first.dims, missing_dims="ignore")
+        series[name] = xr.Variable(each.dims, each.data, first.attrs)
+    # Only the last cycle's hidden state is known.
+    hidden = [n for n, each in dataset.variables.items() if member_dim in each.dims]
+    hidden = [n for n in hidden if part == "mean" or (n in dataset.data_vars and n not in names)]
+    masks = {f"{n}_mask": run.variables[f"{n}_mask"] for n in names if f"{n}_mask" in run.variables}
+    states = dataset.drop_vars(hidden).assign_coords(time=run.variables["time"], **masks)
+    states = states.assign(series)
+    return states[names[0]].rename(final.name) if is_array else states
+
+
+def fields_of(states: Any, member_dim: str | None) -> tuple[Fields, bool]:
+    """Any states as an ensemble, and whether they had members. A lone state is the only member."""
+    if runs.is_run(states):
+        given, states = states.attrs.get("member_dim"), analyses_of(states)
+        member_dim = given if given in states.dims else None
+    if not isinstance(states, xr.DataArray | xr.Dataset):
+        raise ValueError(
+            f"The states must be a DataArray, a Dataset or a run, not {type(states).__name__}."
+        )
+    found, name = member_dim_if_any(states, member_dim), None
+    if is_array := isinstance(states, xr.DataArray):
+        name, states = states.name, states.to_dataset(name=states.name or DEFAULT_NAME)
+    if found is None:
+        real = [key for key, each in states.data_vars.items() if each.dtype.kind == "f"]
+        states = states.drop_vars("member", errors="ignore")
+        states = states.assign({key: _along(states.variables[key], "member") for key in real})
+    fields = Fields(states, found or "member", is_array, name)
+    if not fields.real_names:
+        raise ValueError("The states hold no real numbers. Convert them with .astype(float).")
+    for dim in ("lead", "init") if is_forecast(states) else ():
+        if dim not in states.dims:  # one was selected
+            names = [n for n in (dim, "valid_time", *fields.names) if n in states.variables]
+            moved = {n: _along(states.variables[n], dim) for n in names}
+            states = states.drop_vars(dim).assign(moved)
+    return replace(fields, dataset=states), found is not None
+
+
+def _along(variable: xr.Variable, dim: str) -> xr.Variable:
+    return variable.set_dims({dim: 1, **variable.sizes})
+
+
+def recorded_masks(fields: Fields, mask: Masks) -> Masks:
+    """The land that a run recorded, for the variables of which `mask` says nothing."""
+    if not isinstance(mask, Mapping | None):
+        return mask
+    variables = fields.dataset.variables
+    recorded: dict[Hashable, Any] = {
+        name: xr.DataArray(variables[f"{name}_mask"], name=f"{name}_mask")
+        for name in fields.names
+        if f"{name}_mask" in variables and variables[f"{name}_mask"].dtype == bool
+    }
+    return {**recorded, **(mask or {})} if recorded else mask
+
+
+def find_times(wanted: np.ndarray, held: np.ndarray, what: str) -> tuple[np.ndarray, np.ndarray]:
+    """Where each wanted time is among those held, or -1; and whether it falls between two."""
+    wanted, held = as_times(wanted), as_times(held).ravel()
+    rows, between = np.full(wanted.shape, -1), np.zeros(wanted.shape, bool)
+    known = ~pd.isnull(wanted)
+    if not (known.any() and held.size):
+        return rows, between
+    wanted = wanted[known]
+    if kind_of(wanted) != kind_of(held):
+        raise ValueError(f"The times of {what} differ: {kind_of(wanted)} against {kind_of(held)}.")
+    ours, theirs = elapsed(wanted, held[:1]), elapsed(held, held[:1])
+    order, slack = np.argsort(theirs, kind="stable"), max(rounding(wanted), rounding(held))
+    nearest = order[np.minimum(np.searchsorted(theirs[order], ours - slack), len(held) - 1)]
+    found = np.abs(theirs[nearest] - ours) <= slack
+    rows[known] = np.where(found, nearest, -1)
+    between[known] = ~found & (theirs.min() < ours) & (ours < theirs.max())
+    return rows, between
