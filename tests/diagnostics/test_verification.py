@@ -38,7 +38,8 @@ def test_the_scores_are_those_of_xskillscore():
     np.testing.assert_allclose(scores.v_crps, theirs)
     variance = FORECASTS.var("member", ddof=1).weighted(weights).mean(over)
     np.testing.assert_allclose(scores.v_spread, variance**0.5)
-    assert scores.v_count.values.tolist() == [15, 15] and scores.v_rmse.dims == ("lead",)
+    assert scores.v_count.values.tolist() == [15, 15]
+    assert scores.v_rmse.dims == ("lead",)
 
 
 def test_exact_observations_everywhere_score_as_the_truth_does():

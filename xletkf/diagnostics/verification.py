@@ -224,6 +224,7 @@ def _matched(other: Fields, fields: Fields, what: str) -> Fields:
     if other.is_array and len(fields.real_names) == 1 and (fields.is_array or not other.array_name):
         theirs = theirs.rename_vars({other.names[0]: fields.real_names[0]})
         other = replace(other, dataset=theirs, array_name=fields.real_names[0])
+    times: xr.Variable | None
     if is_forecast(ours):
         times = valid_times(ours)
     else:

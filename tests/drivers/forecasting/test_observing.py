@@ -28,7 +28,8 @@ def test_each_observation_meets_the_state_of_its_own_time(places):
     step, site = np.array(places).T
     # 3 * 0.1 is not 0.3.
     predicted = xl.predict(ramp(), rows(time=step / 10, site=site))
-    assert predicted.dims == ("obs",) and predicted.units == "m"
+    assert predicted.dims == ("obs",)
+    assert predicted.units == "m"
     np.testing.assert_allclose(predicted, 10 * step + np.interp(site, range(9), [*range(8), 0]))
 
 
@@ -38,7 +39,8 @@ def test_dates_members_and_chunks(calendar):
     ensemble = ramp(dates) + xr.DataArray([0.0, 0.5], dims="member")
     obs = rows(site=[1, 2.5]).assign_coords(time=("obs", dates[[3, 1]]))
     lazy = xl.predict(ensemble.chunk(time=1), obs)
-    assert lazy.chunks and lazy.dims == ("member", "obs")
+    assert lazy.chunks
+    assert lazy.dims == ("member", "obs")
     np.testing.assert_allclose(lazy, [[31, 12.5], [31.5, 13]])
     xr.testing.assert_identical(lazy.compute(), xl.predict(ensemble, obs))
 
@@ -53,7 +55,8 @@ def test_other_times_are_interpolated_or_missing_and_said_to_be(own):
         predicted = xl.predict(ramp(), obs, operator=operator if own else None)
     np.testing.assert_allclose(predicted, [16, 22, np.nan])
     said = " ".join(str(each.message) for each in caught)
-    assert "1 observations fall between" in said and "1 are at no time" in said
+    assert "1 observations fall between" in said
+    assert "1 are at no time" in said
 
 
 def test_the_seam_land_and_levels_of_a_globe():
@@ -84,7 +87,8 @@ def test_footprints_derived_variables_and_units():
     with pytest.raises(ValueError, match="convert_units"):
         xl.observe(ramp(), centimetres)
     obs = xl.observe(ramp(), centimetres, convert_units=True)
-    assert obs.value.units == "m" and obs.error_variance.item() == pytest.approx(1e-4)
+    assert obs.value.units == "m"
+    assert obs.error_variance.item() == pytest.approx(1e-4)
     assert obs.value.item() == pytest.approx(12, abs=0.05)
 
 
@@ -101,7 +105,8 @@ def test_the_errors_have_the_stated_size_and_follow_the_seed():
     truth = ramp(np.arange(500.0))
     table = pd.DataFrame({"site": [0, 3], "error_std": [0.1, 2.0], "station": ["a", "b"]})
     obs = xl.observe(truth, table)
-    assert obs.value.units == "m" and set(obs["variable"].values) == {"h"}
+    assert obs.value.units == "m"
+    assert set(obs["variable"].values) == {"h"}
     errors = obs.value - xl.predict(truth, obs)
     np.testing.assert_allclose(errors.groupby("station").std(), [0.1, 2.0], rtol=0.1)
     before = obs.copy(deep=True)

@@ -226,7 +226,7 @@ def _operated_in_turn(network: Network, fields: Fields, wanted: np.ndarray) -> n
     values = np.zeros((len(wanted), fields.members))
     for index in np.unique([np.floor(place), np.ceil(place)]).astype(int):
         near = np.abs(place - index) < 1
-        part = _operated(network, _at(fields, order[index]), rows[near])
+        part = _operated(network, _at(fields, int(order[index])), rows[near])
         values[rows[near]] += (1 - np.abs(place[near, None] - index)) * np.asarray(part)
     return values
 
