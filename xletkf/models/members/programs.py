@@ -36,7 +36,7 @@ from xletkf.models.members.workers import active_client
 
 _FIELDS = ("input", "output", "start", "end", "span", "member")
 _FIELD = re.compile(r"\{(\{\w+\})\}|(?<!\$)\{([A-Za-z_]\w*)(?::([^{}\s]+))?\}")
-INPUT, OUTPUT, _LOG = "input.nc", "output.nc", "log.txt"
+INPUT, OUTPUT, LOG = "input.nc", "output.nc", "log.txt"
 _LOG_BYTES_SHOWN = 600
 
 # A cancelled program may take a moment to leave its folder.
@@ -173,14 +173,14 @@ class Program(MemberModel):
         raise ChildProcessError("the program was cancelled")
 
     def _try(self, member: Any, words: list[str], folder: Path, ticket: str) -> Any:
-        with (folder / _LOG).open("ab", buffering=0) as log:
+        with (folder / LOG).open("ab", buffering=0) as log:
             log.write(os.fsencode(f"$ {shlex.join(words)}\n"))
             began = log.tell()
             try:
                 processes.run_program(words, folder, log, self.timeout, ticket)
                 return self._read(member, folder)
             except (OSError, ValueError) as error:
-                error.add_note(_tail(folder / _LOG, began))
+                error.add_note(_tail(folder / LOG, began))
                 log.write(os.fsencode(f"xletkf: {error}\n"))
                 raise
 
