@@ -11,15 +11,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xletkf as xl
-from xletkf.analysis import in_memory
+from xletkf.analysis import innovations
 
 LINE = xl.Cartesian("x")
 
 
 def as_if_large(*arguments, **options):
     with (
-        mock.patch.object(in_memory, "_DEEP_VALUES", 0),
-        mock.patch.object(in_memory, "update_tiles", side_effect=AssertionError),
+        mock.patch.object(innovations, "_DEEP_VALUES", 0),
+        mock.patch.object(innovations, "update_tiles", side_effect=AssertionError),
     ):
         return xl.analyze(*arguments, **options)
 
@@ -74,7 +74,7 @@ def test_schemes_bounds_and_gaps_are_as_on_a_small_grid(count, settings):
         lambda values: values.astype(">f8"),
     ],
 )
-def test_the_layout_in_memory_changes_no_bit(stored):
+def test_the_layout_innovations_changes_no_bit(stored):
     field, obs = problem(5, 4, 9)
     rest = obs, xl.LETKF(xl.GaspariCohn(3))
     found = xl.analyze(field.copy(data=stored(field.values)), *rest, geometry=LINE)

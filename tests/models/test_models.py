@@ -96,7 +96,7 @@ def own_lorenz96(time, x, forcing):
 
 def test_a_users_tendency_gets_the_compiled_loop(monkeypatch):
     given = xl.experiments.spatial(cycles=20).setup()
-    monkeypatch.delattr("xletkf.drivers.cycling.loops._PythonLoop")
+    monkeypatch.delattr("xletkf.drivers.cycling.loops.Loop.cycle")
     run = xl.assimilate(xl.ODE(own_lorenz96, 0.05, parameters="forcing"), *given[1:4])
     xr.testing.assert_allclose(run, xl.assimilate(*given[:4]), rtol=0, atol=1e-9)
 

@@ -12,12 +12,14 @@ import xarray as xr
 from xletkf.analysis.domain import Derived, Grids
 from xletkf.analysis.ensemble import ADAPTIVE_ATTRS, Fields, adaptive_name, with_values
 from xletkf.analysis.filters import Method
-from xletkf.analysis.in_memory import Innovations, update_region
+from xletkf.analysis.innovations import Innovations
 from xletkf.analysis.network import Network, Operator
-from xletkf.analysis.nonlocal_obs import CorrelatedErrors, prepare
+from xletkf.analysis.nonlocal_obs import CorrelatedErrors
 from xletkf.analysis.operator import predict
+from xletkf.analysis.pieces import update_variables
+from xletkf.analysis.plan import Plan
+from xletkf.analysis.problem import Problem
 from xletkf.analysis.report import make_report, warn_left_out
-from xletkf.analysis.schemes import apply_schemes
 from xletkf.analysis.table import column
 from xletkf.core.errors import warn
 from xletkf.core.geometry import Geometries
@@ -54,6 +56,7 @@ def analyze(
     convert_units: bool = False,
     footprint: xr.DataArray | None = None,
     errors: CorrelatedErrors | None = None,
+    withhold: Any = None,
 ) -> Any:
     """Update an ensemble with observations, once.
 
@@ -90,6 +93,8 @@ def analyze(
             senses. Its distance is then that to its nearest such cell. Without an operator, it
             reads the sum of footprint times field.
         errors: A `CorrelatedErrors`, if those of the observations are not independent.
+        withhold: True for each observation that is only to be compared with the ensemble. It gets
+            an innovation, a residual and the status "withheld", and has no effect on anything.
 
     Returns:
         The analysis, with the background's type, dimensions, attributes and dtype; or the
@@ -102,29 +107,20 @@ def analyze(
         >>> xl.analyze(ensemble, obs, xl.LETKF(xl.Window(1))).mean("member").values.round(6)
         array([2., 2., 1., 2.])
     """
-    fields, threads = Fields.of(ensemble, member_dim), thread_count(threads)
-    network = prepare(
-        *(fields, observations, method, geometry, operator, outlier_threshold),
-        mask=mask,
-        grid=grid,
-        derived=derived,
-        log_pressure=log_pressure,
-        convert_units=convert_units,
-        footprint=footprint,
-        errors=errors,
-        lazily=_is_lazy(fields) and not return_report,
-    )
-    for name in (n for n, each in network.plan.adjustments.items() if each.get("drifts")):
+    arguments, fields = locals(), Fields.of(ensemble, member_dim)
+    problem = Problem.of(fields, arguments, lazily=fields.is_lazy and not return_report)
+    threads = thread_count(threads)
+    refuse_drift(problem.network.plan, "For one analysis, use AdditiveNoise.")
+    _check_times(fields, observations if operator is None else None)
+    return analyze_problem(problem, threads, return_report)
+
+
+def refuse_drift(plan: Plan, remedy: str) -> None:
+    for name in (name for name, each in plan.adjustments.items() if each.get("drifts")):
         raise ValueError(
             f"{name!r} has a Drift, which acts before each forecast, so only a run can apply it. "
-            "For one analysis, use AdditiveNoise."
+            + remedy
         )
-    _check_times(fields, observations if operator is None else None)
-    return analyze_network(network, seed, threads, return_report)
-
-
-def _is_lazy(fields: Fields) -> bool:
-    return any(fields.dataset.variables[name].chunks is not None for name in fields.names)
 
 
 def _predict_background(network: Network, threads: int) -> Any:
@@ -138,11 +134,11 @@ def compare(network: Network, threads: int) -> Innovations:
     return Innovations.of(network, np.asarray(_predict_background(network, threads)), 0)
 
 
-def analyze_network(network: Network, seed: int, threads: int, return_report: bool) -> Any:
+def analyze_problem(problem: Problem, threads: int, return_report: bool) -> Any:
     """`analyze`, once its settings are checked."""
-    fields, key = network.plan.fields, _noise_key(network, seed)
+    network, fields, key = problem.network, problem.fields, _noise_key(problem)
     predicted = _predict_background(network, threads)
-    if _is_lazy(fields):
+    if fields.is_lazy:
         from xletkf.analysis.lazy import for_workers
         from xletkf.core.graphs import constant, delay, read_again
 
@@ -188,11 +184,11 @@ def _check_times(fields: Fields, observations: xr.Dataset | None) -> None:
         )
 
 
-def _noise_key(network: Network, seed: int) -> int:
-    time, values = network.plan.fields.dataset.variables.get("time"), network.observed.value
+def _noise_key(problem: Problem) -> int:
+    time, values = problem.fields.dataset.variables.get("time"), problem.key_values()
     known = time is not None and time.size == 1 and time.dtype.kind not in "SU"
     now = as_numbers(as_times(time.values)).ravel() if time is not None and known else np.zeros(1)
-    return int(analysis_keys(seed, now, values, np.array([0, len(values)]))[0])
+    return int(analysis_keys(problem.seed, now, values, np.array([0, len(values)]))[0])
 
 
 def _predict(network: Network, dataset: xr.Dataset, threads: int, first_pass: bool) -> Any:
@@ -205,7 +201,7 @@ def _predict(network: Network, dataset: xr.Dataset, threads: int, first_pass: bo
         from xletkf.core.graphs import read_again
 
         return read_again(predicted)
-    if _is_lazy(fields):
+    if fields.is_lazy:
         from xletkf.analysis.lazy import interpolate
 
         return interpolate(network, dataset, alone=first_pass)
@@ -236,24 +232,13 @@ def _assemble(
 
 def _update_in_memory(innovations: Innovations, threads: int) -> xr.Dataset:
     plan, fields = innovations.network.plan, innovations.network.plan.fields
-    values: dict[Hashable, Any] = {}
     adapting = [name for name in plan.adjustments if plan.adapts(name)]
     factors = {
         name: fields.adaptive_factors(name).compute().astype(float).copy() for name in adapting
     }
-    for index, group in enumerate(plan.groups):
-        # Unlocalized variables need not share any dimension.
-        for names in [group.names] if group.sizes else [(name,) for name in group.names]:
-            variables = {name: fields.dataset.variables[name] for name in names}
-            results, quality = update_region(innovations, index, variables, factors, {}, threads)
-            for name, result in results.items():
-                values[name] = (
-                    apply_schemes(plan, name, variables[name], result)
-                    if innovations.used
-                    else result
-                )
-            for name in names:
-                quality[name].report(name)
+    values, quality = update_variables(innovations, fields.dataset.variables, factors, threads)
+    for name, each in quality.items():
+        each.report(name)
     return _assemble(fields, values, factors)
 
 

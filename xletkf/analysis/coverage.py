@@ -12,8 +12,8 @@ from xletkf.analysis import tiles as tiling
 from xletkf.analysis.analyzing import compare
 from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.filters import Method
-from xletkf.analysis.network import prepare
 from xletkf.analysis.nonlocal_obs import ByCorrelation
+from xletkf.analysis.problem import Problem
 from xletkf.core.geometry import Geometries
 from xletkf.core.threads import thread_count
 from xletkf.kernels.lanes import aligned_zeros
@@ -33,8 +33,8 @@ def local_observations(
 
     Args:
         ensemble: As for `analyze`, like the other arguments.
-        **options: Its `operator`, `outlier_threshold`, `mask`, `grid`, `derived`, `log_pressure`
-            and `convert_units`.
+        **options: Its `operator`, `outlier_threshold`, `mask`, `grid`, `derived`, `log_pressure`,
+            `convert_units` and `withhold`.
 
     Returns:
         For each variable with a filter, the count along the dimensions on which it changes. It is
@@ -51,8 +51,9 @@ def local_observations(
     for each in method.values() if isinstance(method, Mapping) else [method]:
         if isinstance(getattr(each, "localization", None), ByCorrelation):
             raise ValueError("Observations are counted by distance, and ByCorrelation has none.")
-    judging = options.pop("operator", None), options.pop("outlier_threshold", None)
-    network = prepare(fields, observations, method, geometry, *judging, **options)
+    network = Problem(fields, observations, method, geometry=geometry, **options).network
+    if network.nonlocal_obs is not None:
+        raise ValueError("Observations are counted at points, without footprint= and errors=.")
     innovations, counts = compare(network, thread_count(None)), {}
     for index, group in enumerate(network.plan.groups):
         sites = group.sites(group.sizes, {})

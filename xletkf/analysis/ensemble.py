@@ -67,6 +67,10 @@ class Fields:
         """Those of them that can hold an analysis."""
         return [name for name in self.names if self.dataset.variables[name].dtype.kind == "f"]
 
+    @property
+    def is_lazy(self) -> bool:
+        return any(self.dataset.variables[name].chunks is not None for name in self.names)
+
     def sizes_of(self, name: Hashable) -> dict[Hashable, int]:
         """The shape of one member of a variable."""
         sizes = self.dataset.variables[name].sizes

@@ -12,10 +12,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.in_memory import Innovations, update_region
+from xletkf.analysis.innovations import Innovations
 from xletkf.analysis.network import Network
 from xletkf.analysis.operator.interpolation import Interpolator, sample, warn_of_suspects
 from xletkf.analysis.operator.predict import members_first
+from xletkf.analysis.pieces import update_region
 from xletkf.analysis.quality_control import QualityControl
 from xletkf.analysis.schemes import apply_schemes, own_schemes
 from xletkf.core.graphs import delay, read_again

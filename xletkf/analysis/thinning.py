@@ -12,9 +12,10 @@ import xarray as xr
 
 from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.filters import LETKF
-from xletkf.analysis.network import Network, prepare
+from xletkf.analysis.network import Network
 from xletkf.analysis.operator.interpolation import Interpolator
 from xletkf.analysis.operator.placing import vertical_labels
+from xletkf.analysis.problem import Problem
 from xletkf.core.errors import check_count, check_number, warn
 from xletkf.core.geometry import Geometries
 from xletkf.core.geometry.angles import role_of, says_radians
@@ -156,7 +157,7 @@ def _cells(
     if "value" in placed.variables:
         placed["value"].attrs.pop("units", None)
     method = {name: LETKF() for name in fields.real_names[:1]}
-    network = prepare(fields, placed, method, geometry, None, None, **options)
+    network = Problem(fields, placed, method, geometry=geometry, **options).network
     observed = network.observed
     rows = np.arange(len(observed.value))
     cell, distance = -1 - rows, np.zeros(len(rows))

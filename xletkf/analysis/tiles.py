@@ -75,6 +75,29 @@ def make_tiles(
     )
 
 
+def group_spans(tiles: Tiles) -> list[tuple[int, int]]:
+    """Where each group's tiles begin and end, for the groups that have rows."""
+    edges = [0, *(np.flatnonzero(np.diff(tiles.group)) + 1).tolist(), len(tiles.group)]
+    return [(a, b) for a, b in itertools.pairwise(edges) if tiles.first_row[a] < tiles.first_row[b]]
+
+
+def some_tiles(tiles: Tiles, first: int, last: int) -> Tiles:
+    return tiles._replace(
+        sites=tiles.sites[first:last],
+        group=tiles.group[first:last],
+        first_row=tiles.first_row[first : last + 1],
+    )
+
+
+def without_rows(tiles: Tiles, active: Sequence[bool]) -> Tiles:
+    """The same tiles without the rows of the variables that are not active."""
+    kept = np.array(active)[tiles.variable]
+    first_row = np.append(0, np.cumsum(kept))[tiles.first_row]
+    return tiles._replace(
+        first_row=first_row, columns=tiles.columns[kept], variable=tiles.variable[kept]
+    )
+
+
 def noise_identity(
     name: Hashable, sizes: Mapping[Hashable, int], index: Mapping[Hashable, Any]
 ) -> Any:

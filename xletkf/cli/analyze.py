@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from xletkf.analysis.network import Network
+    from xletkf.analysis.problem import Problem
     from xletkf.io.restarts import Background
 
 __all__ = ["configure", "execute"]
@@ -65,20 +66,20 @@ def execute(arguments: argparse.Namespace) -> None:
         contextlib.ExitStack() as stack,
     ):
         grids = [stack.enter_context(open_model_file(path))[1] for path in arguments.grid]
-        network, notes = _prepare(arguments, background, grids, threads)
+        problem, notes = _prepare(arguments, background, grids, threads)
         if arguments.dry_run:
-            summary = _dry_run(network, notes, threads)
+            summary = _dry_run(problem.network, notes, threads)
         else:
-            summary = _update(arguments, background, network, notes, outputs, threads)
+            summary = _update(arguments, background, problem, notes, outputs, threads)
     if arguments.dry_run or not arguments.quiet:
         print("\n".join(summary))
 
 
 def _prepare(
     arguments: argparse.Namespace, background: Background, grids: list[xr.Dataset], threads: int
-) -> tuple[Network, dict[str, int]]:
+) -> tuple[Problem, dict[str, int]]:
     from xletkf.analysis.ensemble import Fields
-    from xletkf.analysis.network import prepare
+    from xletkf.analysis.problem import Problem
     from xletkf.cli import analyze_method as method
     from xletkf.cli import analyze_observations as observing
     from xletkf.cli.thinning_flags import thinned
@@ -98,13 +99,15 @@ def _prepare(
     obs, fewer = thinned(
         arguments, ensemble, obs, geometry=geometry, member_dim=member_dim, **where
     )
-    network = prepare(
-        *(Fields.of(ensemble, member_dim), obs, filters, geometry, None),
-        arguments.outlier_threshold,
+    problem = Problem(
+        *(Fields.of(ensemble, member_dim), obs, filters),
+        geometry=geometry,
+        seed=arguments.seed,
+        outlier_threshold=arguments.outlier_threshold,
         convert_units=arguments.convert_units,
         **where,
     )
-    return network, notes | fewer
+    return problem, notes | fewer
 
 
 def _dry_run(network: Network, notes: dict[str, int], threads: int) -> list[str]:
@@ -123,15 +126,16 @@ def _dry_run(network: Network, notes: dict[str, int], threads: int) -> list[str]
 def _update(
     arguments: argparse.Namespace,
     background: Background,
-    network: Network,
+    problem: Problem,
     notes: dict[str, int],
     outputs: Sequence[Path],
     threads: int,
 ) -> list[str]:
-    from xletkf.analysis.analyzing import analyze_network
+    from xletkf.analysis.analyzing import analyze_problem
     from xletkf.cli import analyze_summary as summary
 
-    analysis, report = analyze_network(network, arguments.seed, threads, return_report=True)
+    network = problem.network
+    analysis, report = analyze_problem(problem, threads, return_report=True)
     summary.warn_if_none_used(report)
     updated = analysis[list(network.plan.filters)]
     clipped, report = _write(arguments, background, updated, report, outputs)

@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from xletkf.core.errors import BlowUpError
-from xletkf.drivers.cycling.assimilation import KEEP
 from xletkf.experiments.paper import BY_NAME
 from xletkf.io.archive import save
 from xletkf.io.atomic import writable_path
@@ -25,7 +24,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         each.add_argument("-o", "--output", metavar="FILE", help="save the run as CF NetCDF")
         each.add_argument("--seed", type=int, default=0, help="keys all randomness (default: 0)")
         each.add_argument("--realization", type=int, default=0, help="which repeat (default: 0)")
-        each.add_argument("--keep", choices=KEEP, nargs="+", default=(), help="also save these")
+        each.add_argument(
+            "--keep",
+            choices=("ensembles", "observations"),
+            nargs="+",
+            default=(),
+            help="also save these",
+        )
         settings = each.add_argument_group("settings")
         for field in dataclasses.fields(kind):
             choices = field.metadata.get("choices")

@@ -2,6 +2,5 @@
 
 from xletkf.analysis.nonlocal_obs.correlation import ByCorrelation
 from xletkf.analysis.nonlocal_obs.errors import CorrelatedErrors
-from xletkf.analysis.nonlocal_obs.preparing import prepare
 
-__all__ = ["ByCorrelation", "CorrelatedErrors", "prepare"]
+__all__ = ["ByCorrelation", "CorrelatedErrors"]

@@ -1,4 +1,4 @@
-"""A network with footprints, correlated errors or localization by correlation."""
+"""What a network needs for footprints, correlated errors or localization by correlation."""
 
 from __future__ import annotations
 
@@ -10,70 +10,41 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis import network as plain
 from xletkf.analysis.domain import Domain
 from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.filters import LETKF, Method
 from xletkf.analysis.localization import Window
-from xletkf.analysis.network import Network, Operator
+from xletkf.analysis.network import Network
 from xletkf.analysis.nonlocal_obs.correlation import ByCorrelation
 from xletkf.analysis.nonlocal_obs.errors import CorrelatedErrors
-from xletkf.analysis.nonlocal_obs.footprints import ROW, Footprint, WeightedSum
+from xletkf.analysis.nonlocal_obs.footprints import Footprint
 from xletkf.analysis.nonlocal_obs.weighing import NonlocalObservations
 from xletkf.analysis.nonlocal_obs.whitening import FromMatrix, Whitener, described_by
 from xletkf.analysis.operator.placing import place
 from xletkf.analysis.plan import make_plan
-from xletkf.analysis.table import check_layout, column, values_of
+from xletkf.analysis.table import column, values_of
 from xletkf.core.geometry import Geometries
 from xletkf.kernels import layout
 
 
-def prepare(
-    fields: Fields,
-    observations: xr.Dataset,
+def extended(
+    network: Network,
     method: Method,
-    geometry: Geometries,
-    operator: Operator | None,
-    outlier_threshold: float | None,
-    *,
-    footprint: Any = None,
-    errors: Any = None,
-    order: np.ndarray | None = None,
-    **domain_settings: Any,
+    footprint: Footprint | None,
+    whitener: Whitener | None,
+    unplaced: bool,
 ) -> Network:
-    """As `analysis.network.prepare`, whose other keywords it takes.
+    """A network that was planned `by_distance`, with what the kernels cannot weigh themselves.
 
-    If the observations were put in another order than the user's, `order` says which.
+    With `unplaced`, the observations' positions were not required, so they are checked here.
     """
-    filters = method.values() if isinstance(method, Mapping) else [method]
-    correlating = any(_by_correlation(each) for each in filters)
-    if footprint is None and errors is None and not correlating:
-        settings = method, geometry, operator, outlier_threshold
-        return plain.prepare(fields, observations, *settings, **domain_settings)
-    check_layout(observations)
-    if footprint is not None:
-        footprint = Footprint.of(footprint, fields, observations, order)
-        if operator is None:
-            operator = WeightedSum.of(footprint, fields, observations)
-            observations = observations.assign({ROW: ("obs", np.arange(observations.sizes["obs"]))})
-    whitener = whitener_of(
-        errors, fields, observations, geometry, domain_settings.get("grid"), order
-    )
-    if isinstance(whitener, FromMatrix):
-        variance = observations["error_variance"].broadcast_like(observations["value"])
-        observations = observations.assign(error_variance=variance.copy(data=whitener.variance))
-    unplaced = operator is not None and (footprint is not None or correlating)
-    network = plain.prepare(
-        *(fields, observations, _by_distance(method), geometry, operator, outlier_threshold),
-        unplaced=unplaced,
-        **domain_settings,
-    )
+    fields, observations = network.plan.fields, network.dataset
     network, by_correlation = _regrouped(network, method)
     if footprint is not None:  # the observed values then say nothing of a point's own range
         adjustments = {n: each | {"kind": -1.0} for n, each in network.plan.adjustments.items()}
         network = replace(network, plan=replace(network.plan, adjustments=adjustments))
     owner, position = _places(network, footprint)
-    if unplaced and not correlating and any(group.grid for group in network.plan.groups):
+    if unplaced and not by_correlation and any(group.grid for group in network.plan.groups):
         status = network.observed.status
         lost = np.isin(np.arange(len(status)), owner[np.isnan(position[:, 0])])
         if "variable" in observations.variables:  # a global parameter has no place to be at
@@ -119,10 +90,14 @@ def _by_correlation(chosen: Any) -> ByCorrelation | None:
     return localization if isinstance(localization, ByCorrelation) else None
 
 
-def _by_distance(method: Any) -> Any:
+def correlates(method: Any) -> bool:
+    return any(map(_by_correlation, method.values() if isinstance(method, Mapping) else [method]))
+
+
+def by_distance(method: Any) -> Any:
     """The method without its weights by correlation."""
     if isinstance(method, Mapping):
-        return {name: _by_distance(each) for name, each in method.items()}
+        return {name: by_distance(each) for name, each in method.items()}
     chosen = _by_correlation(method)
     return replace(method, localization=chosen.placed) if chosen else method
 

@@ -6,7 +6,6 @@ They are made for a few tiles at a time, so there is no array of points by obser
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -82,10 +81,8 @@ class Reach:
 
     def update(self, ensemble: Ensemble, tiles: Tiles, key: int, threads: int = 1) -> None:
         """The analysis step on all the tiles."""
-        edges = [0, *np.flatnonzero(np.diff(tiles.group)) + 1, len(tiles.group)]
-        for first, last in itertools.pairwise(edges):
-            if tiles.first_row[first] < tiles.first_row[last]:
-                self._update_group(ensemble, _some(tiles, first, last), key, threads)
+        for first, last in tiling.group_spans(tiles):
+            self._update_group(ensemble, tiling.some_tiles(tiles, first, last), key, threads)
 
     def _update_group(self, ensemble: Ensemble, tiles: Tiles, key: int, threads: int) -> None:
         group, members, total = int(tiles.group[0]), len(ensemble.values), len(tiles.group)
@@ -124,16 +121,8 @@ class Reach:
         def update(share: int) -> None:
             scratch = layout.new_scratch(members, self.count)
             for first in starts[share::threads]:
-                some = _some(tiles, first, first + step)
+                some = tiling.some_tiles(tiles, first, first + step)
                 observations = self.batch, self.count, weighed(some)
                 update_tiles(ensemble, some, 0, len(some.group), *observations, scratch, key)
 
         map_threads(update, range(threads), threads)
-
-
-def _some(tiles: Tiles, first: int, last: int) -> Tiles:
-    return tiles._replace(
-        sites=tiles.sites[first:last],
-        group=tiles.group[first:last],
-        first_row=tiles.first_row[first : last + 1],
-    )

@@ -13,14 +13,15 @@ from xletkf.analysis import nonlocal_obs as nonlocal_obs
 from xletkf.analysis.domain import Domain
 from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.filters import LETKF, Method
-from xletkf.analysis.in_memory import Innovations, update_region
 from xletkf.analysis.inflation import RelaxToPriorSpread
+from xletkf.analysis.innovations import Innovations
 from xletkf.analysis.localization import GaspariCohn
 from xletkf.analysis.network import Network
 from xletkf.analysis.nonlocal_obs.footprints import Footprint
 from xletkf.analysis.nonlocal_obs.preparing import whitener_of
+from xletkf.analysis.pieces import update_variables
 from xletkf.analysis.plan import make_plan
-from xletkf.analysis.schemes import apply_schemes
+from xletkf.analysis.problem import Problem as SharedProblem
 from xletkf.analysis.table import check_layout
 from xletkf.core.errors import suggest
 from xletkf.core.geometry import Geometries
@@ -91,8 +92,8 @@ class Problem:
         return given and (given.matrix.indptr, given.matrix.indices)
 
     def _prepare(self, fields: Fields, method: Method) -> Network:
-        settings = method, self.geometry, _forward_model, None
-        return nonlocal_obs.prepare(fields, self.observations, *settings, **self._keywords)
+        given: Any = {"geometry": self.geometry, "operator": _forward_model, **self._keywords}
+        return SharedProblem(fields, self.observations, method, **given).network
 
     def compare(self, predicted: np.ndarray) -> Innovations:
         """The observations, at their full weight, against `predicted[member, obs]`."""
@@ -128,14 +129,8 @@ class Problem:
             network = _unbounded(self._prepare(self.fields, filters))
         observed = network.observed._replace(variance=network.observed.variance / share)
         innovations = Innovations.of(replace(network, observed=observed), predicted.T, key)
-        updated: dict[Hashable, np.ndarray] = {}
-        for index, group in enumerate(network.plan.groups):
-            for names in [group.names] if group.sizes else [(name,) for name in group.names]:
-                variables = {name: self.parameters.variable(name, values[name]) for name in names}
-                updated |= update_region(innovations, index, variables, {}, {}, threads)[0]
-        for name in updated if innovations.used else ():
-            before = self.parameters.variable(name, values[name])
-            updated[name] = apply_schemes(network.plan, name, before, updated[name])
+        variables = {name: self.parameters.variable(name, each) for name, each in values.items()}
+        updated = update_variables(innovations, variables, {}, threads)[0]
         return {name: updated[name].reshape(each.shape) for name, each in values.items()}
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 from xletkf.analysis.domain import Grids
 from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.filters import LETKF, Method
-from xletkf.analysis.in_memory import Innovations
+from xletkf.analysis.innovations import Innovations
 from xletkf.analysis.nonlocal_obs import CorrelatedErrors
 from xletkf.analysis.report import warn_left_out
 from xletkf.core.errors import check_count, warn

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from xletkf.analysis.in_memory import Innovations
+from xletkf.analysis.innovations import Innovations
 from xletkf.drivers.calibration.parameters import Values
 
 # An update sees errors so inflated that the squared misfit is at most this. It may then be linear.

@@ -5,43 +5,40 @@ from __future__ import annotations
 import collections
 import contextlib
 import os
-import re
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.adjusting import wrapped
 from xletkf.analysis.domain import Derived, Grids
-from xletkf.analysis.ensemble import Fields, adaptive_name, with_values
+from xletkf.analysis.ensemble import Fields, check_decoded
 from xletkf.analysis.filters import Method
-from xletkf.analysis.network import Network, Operator
-from xletkf.analysis.nonlocal_obs import CorrelatedErrors, prepare
+from xletkf.analysis.network import Operator
+from xletkf.analysis.nonlocal_obs import CorrelatedErrors
+from xletkf.analysis.problem import Problem
+from xletkf.analysis.quality_control import QualityControl
 from xletkf.analysis.report import warn_left_out
 from xletkf.analysis.table import check_layout
-from xletkf.core.errors import BlowUpError, suggest
+from xletkf.core.errors import BlowUpError
 from xletkf.core.geometry import Geometries
 from xletkf.core.geometry.masks import Masks
-from xletkf.core.threads import thread_count
 from xletkf.core.times import as_times
 from xletkf.drivers.cycling import runs
-from xletkf.drivers.cycling.forecasts import Forecasts, Model
-from xletkf.drivers.cycling.labelling import Carrier
-from xletkf.drivers.cycling.loops import Loop, Options, Watched
+from xletkf.drivers.cycling.cycles import Cycles, Model, RunSettings
+from xletkf.drivers.cycling.ensembles import Callback, EnsembleStore
+from xletkf.drivers.cycling.in_matrix import InMatrix
+from xletkf.drivers.cycling.loops import Loop
 from xletkf.drivers.cycling.schedule import make_schedule
-from xletkf.drivers.cycling.smoother import smoothed_names
 from xletkf.drivers.cycling.truth import match_truth
 from xletkf.drivers.cycling.watch import warn_if_lost
-from xletkf.drivers.cycling.workspace import Workspace
 from xletkf.io.checkpoints import open_checkpoint
 from xletkf.kernels.layout import Observed
-from xletkf.models.members.failures import MAX_FAILED, Tolerance, warn_replaced
+from xletkf.models.members.failures import MAX_FAILED, warn_replaced
 from xletkf.models.members.per_member import MemberModel
 from xletkf.models.members.stacking import hide
 
-KEEP = ("ensembles", "observations")
 _REMEDY = "Try a shorter model step, less inflation or a smaller radius."
 
 
@@ -74,6 +71,7 @@ def assimilate(
     errors: CorrelatedErrors | None = None,
     lag: int | None = None,
     smooth: str | Iterable[str] | None = None,
+    withhold: Any = None,
 ) -> xr.Dataset:
     """Forecast to each time of observation, analyse, and record the result.
 
@@ -89,7 +87,8 @@ def assimilate(
         times: The times of the analyses, if not those of the observations. An observation between
             two is compared with the forecast at its own time, and used at the next (4D-LETKF).
         keep: "ensembles" for every analysis of every member, as `v_ensemble`; "observations" for
-            each observation's `innovation`, `residual` and `status`.
+            each observation's `innovation`, `residual` and `status`; "background" for the
+            forecast's `v_background_mean` and `v_background_spread`, and `v_increment`.
         rotate: Mix the members after each analysis by a random rotation that keeps their mean
             and covariance.
         seed: Keys the rotation, `AdditiveNoise`, `Drift` and the replacement of members.
@@ -119,68 +118,49 @@ def assimilate(
         >>> run.forcing_mean.sizes
         Frozen({'time': 30, 'site': 40})
     """
-    if not callable(model):
+    return run_cycling(locals())
+
+
+def run_cycling(arguments: Mapping[str, Any], callback: Callback | None = None) -> xr.Dataset:
+    """`assimilate`, from its arguments by name. Those that are left out take their defaults."""
+    settings, given = RunSettings.of(arguments), arguments["ensemble"]
+    continues = runs.is_run(given)
+    trend, earlier = (runs.last_trend(given), runs.total_cycles(given)) if continues else (1.0, 0)
+    fields, start = first_fields(given, settings.member_dim, settings.model)
+    check_layout(arguments["observations"])
+    schedule = make_schedule(start, arguments["observations"], settings.times, continues)
+    problem = Problem.of(fields, arguments, order=schedule.order)
+    plan = problem.network.plan
+    for name in fields.real_names:
+        check_decoded(name, fields.dataset.variables[name])
+    for name in set(fields.names) - set(plan.filters) if settings.rotate else ():
         raise ValueError(
-            "The model, the first argument, must be a function of (ensemble, start, end)."
+            f"rotate=True mixes the members, but {name!r} has no filter and would stay behind. "
+            "Give it one, or do not rotate."
         )
-    method, watch = method if isinstance(method, Watched) else (method, None)
-    kept, earlier = _checked_keep(keep), runs.is_run(ensemble)
-    tolerance = Tolerance(on_failure, max_failed)
-    trend = runs.last_trend(ensemble) if earlier else 1.0  # type: ignore[arg-type]
-    cycles_before = runs.total_cycles(ensemble) if earlier else 0  # type: ignore[arg-type]
-    fields, start = first_fields(ensemble, member_dim, model)
-    check_layout(observations)
-    schedule = make_schedule(start, observations, times, earlier)
-    if schedule.order is not None:
-        observations = observations.isel(obs=schedule.order)
-    reading: dict[str, Any] = {"mask": mask, "grid": grid, "derived": derived}
-    reading |= {"log_pressure": log_pressure, "convert_units": convert_units}
-    sensed: Any = {"footprint": footprint, "errors": errors, "order": schedule.order}
-    network = prepare(
-        fields, observations, method, geometry, operator, outlier_threshold, **reading, **sensed
-    )
-    nonlocal_obs = network.nonlocal_obs
-    if rotate:
-        _check_rotation(network)
-    smoothed = smoothed_names(network, lag, smooth)
-    given = {"model": model, "method": method, "geometry": geometry, "operator": operator}
-    settings: dict[str, Any] = {
-        name: _text(each) for name, each in given.items() if each is not None
+    truths = match_truth(settings.truth, fields, schedule.times)
+    identity = problem.identity() | {
+        **{"lag": settings.lag, "smooth": settings.smoothed(problem.network)},
+        **{"times": schedule.times, "keep": sorted(settings.keep), "rotate": settings.rotate},
+        **{"watched": callback is not None, "earlier cycles": earlier},
     }
-    settings |= {"seed": seed, "rotate": int(rotate), "member_dim": fields.member_dim}
-    if outlier_threshold is not None:
-        settings["outlier_threshold"] = outlier_threshold
-    if lag is not None:
-        settings["lag"] = lag
-    problem = {
-        **{"lag": lag, "smooth": smoothed, "watched": watch is not None},
-        **{"ensemble": fields.dataset, "observations": observations, "method": method},
-        **{"times": schedule.times, "keep": sorted(kept), "geometry": geometry, "seed": seed},
-        **{"outlier_threshold": outlier_threshold, "rotate": rotate},
-        **reading,
-        **{
-            "errors": errors,
-            "footprint": nonlocal_obs and (nonlocal_obs.owner, nonlocal_obs.position),
-        },
-        "earlier cycles": cycles_before,
-    }
-    with open_checkpoint(checkpoint, problem, {"model": model, "operator": operator}) as store:
-        work = Workspace(network, schedule, seed, kept, store, cycles_before, smoothed, lag or 0)
-        truths = match_truth(truth, work.columns, schedule.times)
-        adapting = [adaptive_name(name) for name in fields.names if network.plan.adapts(name)]
-        labels = fields.dataset.drop_vars(adapting, errors="ignore") if adapting else fields.dataset
-        carrier = Carrier(work.columns, labels)
-        forecasts = Forecasts(work, carrier, model, tolerance, seed)
-        loop = Loop(forecasts, Options(rotate, thread_count(threads), watch and watch(work)))
+    code = {"model": settings.model, "operator": identity.pop("operator")}
+    places = problem.network.nonlocal_obs
+    identity["footprint weights"] = identity["footprint"]
+    identity["footprint"] = places and (places.owner, places.position)
+    with open_checkpoint(settings.checkpoint, identity, code) as checkpoint:
+        if isinstance(settings.model, MemberModel):
+            settings.model._begin(checkpoint)
+        store = InMatrix(Cycles(problem, settings, schedule, checkpoint, earlier))
+        loop = Loop(store, callback)
 
         def finished() -> xr.Dataset:
-            final, replacing = _final(work, carrier), on_failure == "replace"
-            return runs.make_run(work, final, truths, trend, settings, replacing)
+            return runs.make_run(store, truths, trend)
 
         with _keeping_the_run(loop, finished):
-            _follow(loop.run(), work, progress)
+            _follow(loop.run(), store.cycles)
         run = finished()
-    _warn(work, run)
+    _warn(store, run)
     return run
 
 
@@ -191,7 +171,7 @@ def _keeping_the_run(loop: Loop, finished: Callable[[], xr.Dataset]) -> Iterator
         yield
     except BaseException as error:
         loop.roll_back()
-        run, done, times = finished(), loop.work.history.done, loop.work.schedule.times
+        run, done, times = finished(), loop.history.done, loop.cycles.times
         kept = f"The {done} cycles before that are in this error's .run."
         time = times[min(done, len(times) - 1)]
         where = f"at time {time}, in cycle {min(done + 1, len(times))}"
@@ -208,27 +188,21 @@ def _keeping_the_run(loop: Loop, finished: Callable[[], xr.Dataset]) -> Iterator
         raise
 
 
-def _warn(work: Workspace, run: xr.Dataset) -> None:
-    schedule = work.schedule
+def _warn(store: EnsembleStore, run: xr.Dataset) -> None:
+    cycles, schedule = store.cycles, store.cycles.schedule
     # Members that start equal may still part, through their parameters or a random model.
-    for name in work.without_spread:
-        work.quality(name).report_spread(name)
-    warn_replaced(work.history.failures)
-    if work.residual is None:
-        in_time = np.r_[: schedule.edges[-1], schedule.dated : len(work.observed.value)]
-        late = len(in_time) < len(work.observed.value)
-        counted = Observed(*(each[in_time] for each in work.observed)) if late else work.observed
+    for name in store.without_spread:
+        final, dim = run.variables[f"{name}_final"], cycles.plan.fields.member_dim
+        has_parted = (final.max(dim, skipna=False) > final.min(dim, skipna=False)).any()
+        QualityControl(has_spread=bool(has_parted)).report_spread(name)
+    warn_replaced(cycles.history.failures)
+    if cycles.residual is None:
+        observed = cycles.observed
+        in_time = np.r_[: cycles.edges[-1], schedule.dated : len(observed.value)]
+        late = len(in_time) < len(observed.value)
+        counted = Observed(*(each[in_time] for each in observed)) if late else observed
         warn_left_out(counted, "Pass keep='observations'")
-    warn_if_lost(schedule.times, run.variables["innovation_trend"].values)
-
-
-def _checked_keep(keep: str | Iterable[str]) -> frozenset[str]:
-    if not isinstance(keep, Iterable):
-        raise ValueError(f"keep must be a list of any of {KEEP}, not {keep!r}.")
-    kept = frozenset([keep] if isinstance(keep, str) else keep)
-    for name in kept - set(KEEP):
-        raise ValueError(f"A run cannot keep {name!r}. {suggest(name, KEEP)}")
-    return kept
+    warn_if_lost(cycles.times, run.variables["innovation_trend"].values)
 
 
 def first_fields(
@@ -254,37 +228,15 @@ def first_fields(
     return fields, None if time is None else as_times(time.values)
 
 
-def _check_rotation(network: Network) -> None:
-    for name in set(network.plan.fields.names) - set(network.plan.adjustments):
-        raise ValueError(
-            f"rotate=True mixes the members, but {name!r} has no filter and would stay behind. "
-            "Give it one, or do not rotate."
-        )
-
-
-def _follow(steps: Generator[int], work: Workspace, progress: bool) -> None:
+def _follow(steps: Generator[int], cycles: Cycles) -> None:
     """Run to the end."""
     with contextlib.closing(steps):
-        if not progress:
+        if not cycles.settings.progress:
             collections.deque(steps, maxlen=0)
             return
         from tqdm import tqdm
 
-        with tqdm(total=work.cycles, initial=work.history.done, unit="cycle", leave=False) as bar:
+        done = cycles.history.done
+        with tqdm(total=cycles.count, initial=done, unit="cycle", leave=False) as bar:
             for done in steps:
                 bar.update(done - bar.n)
-
-
-def _final(work: Workspace, carrier: Carrier) -> xr.Dataset:
-    """The last finite ensemble, laid out and described as the first one was."""
-    final, columns = carrier.dataset(carrier.template).copy(deep=False), work.columns
-    for name, dtype in columns.dtypes.items():
-        first = work.plan.fields.dataset.variables[name]
-        values = columns.view(work.records.last_values, name, first.dims)
-        final[name] = with_values(first, wrapped(values, work.plan.adjustment(name)).astype(dtype))
-    return final
-
-
-def _text(setting: Any) -> str:
-    """A description that is the same in every process."""
-    return re.sub(r" at 0x[0-9a-f]+", "", repr(setting))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,19 @@ import xarray as xr
 
 from xletkf.analysis.ensemble import ADAPTIVE_ATTRS, adaptive_name
 from xletkf.analysis.report import count_left_out, make_report
+from xletkf.drivers.cycling.cycles import Cycles
+from xletkf.drivers.cycling.ensembles import EnsembleStore
 from xletkf.drivers.cycling.truth import rmse_over_time
 from xletkf.drivers.cycling.watch import LOST_RATIO, innovation_trend
-from xletkf.drivers.cycling.workspace import Workspace
 from xletkf.kernels import layout
 
 _FINAL, _INHERITED = "_final", "ensemble_"
+_MEANINGS = {
+    **{"mean": "analysis mean of", "spread": "analysis spread of"},
+    **{"smoothed_mean": "smoothed mean of", "smoothed_spread": "smoothed spread of"},
+    **{"background_mean": "background mean of", "background_spread": "background spread of"},
+    **{"increment": "analysis minus background mean of", "ensemble": "analysis of"},
+}
 _NUMBERS_AT_ONCE = 2**17
 _REPORTED = ("value", "error_variance", "innovation", "residual", "predicted_std", "used", "status")
 
@@ -64,27 +72,23 @@ def total_cycles(run: xr.Dataset) -> int:
 
 
 def make_run(
-    work: Workspace,
-    final: xr.Dataset,
-    truths: Mapping[Hashable, xr.Variable],
-    trend_before: float,
-    settings: Mapping[str, Any],
-    replacing: bool,
+    store: EnsembleStore, truths: Mapping[Hashable, xr.Variable], trend_before: float
 ) -> xr.Dataset:
-    """The finished cycles. `final` is the ensemble after them."""
-    done, failures = work.history.done, work.history.failures
-    fields, times = work.plan.fields, work.schedule.times[:done]
+    """The finished cycles."""
+    cycles, final = store.cycles, store.final()
+    done, failures = cycles.history.done, cycles.history.failures
+    fields, times = cycles.plan.fields, cycles.times[:done]
     variables: dict[Hashable, Any] = {}
-    work.smoother.finish(done)
-    for name in work.columns.spans:
-        variables |= _series(work, name, done, truths.get(name))
-    variables |= _scores(work.records.scores[:done], trend_before)
-    if replacing or failures:
+    for name in fields.real_names:
+        variables |= _series(store, name, truths.get(name), final)
+    variables |= _scores(cycles.scores[:done], trend_before)
+    if cycles.settings.on_failure == "replace" or failures:
         described = {"long_name": "whether the member failed and was drawn again", "units": "1"}
-        variables["replaced"] = ("time", fields.member_dim), work.replaced[:done].copy(), described
+        replaced = cycles.replaced[:done].copy()
+        variables["replaced"] = ("time", fields.member_dim), replaced, described
     variables |= {f"{name}{_FINAL}": final.variables[name] for name in final.data_vars}
-    time_attrs = _time_attrs(work)
-    end = times[-1] if done else work.schedule.start
+    time_attrs = _time_attrs(cycles)
+    end = times[-1] if done else cycles.schedule.start
     variables["final_time"] = (
         (),
         end,
@@ -92,18 +96,18 @@ def make_run(
     )
     coords = {name: each for name, each in final.coords.variables.items() if name != "time"}
     coords["time"] = xr.Variable("time", times, time_attrs)
-    if work.residual is not None:
-        for name, variable in _report(work).items():
+    if cycles.residual is not None:
+        for name, variable in _report(cycles).items():
             if name in _REPORTED:
                 variables[name] = variable
             else:
                 coords[f"obs_{name}"] = variable
     unnamed = "unnamed " if fields.array_name is None else ""
-    counts = count_left_out(work.observed)
+    counts = count_left_out(cycles.observed)
     attrs = {
-        **settings,
+        **_settings(cycles),
         "started_from": f"{unnamed}DataArray" if fields.is_array else "Dataset",
-        "total_cycles": work.earlier + done,
+        "total_cycles": cycles.earlier + done,
         **({"failures": "\n".join(failures)} if failures else {}),
         **{f"left_out_{layout.STATUS_NAMES[status]}": count for status, count in counts.items()},
         **{f"{_INHERITED}{key}": value for key, value in fields.dataset.attrs.items()},
@@ -115,68 +119,83 @@ def _units(attrs: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
     return {"units": attrs["units"]} if "units" in attrs else {}
 
 
-def _time_attrs(work: Workspace) -> dict[Hashable, Any]:
-    attrs = work.network.dataset.variables["time"].attrs
+def _time_attrs(cycles: Cycles) -> dict[Hashable, Any]:
+    attrs = cycles.network.dataset.variables["time"].attrs
     return {key: attrs[key] for key in ("units", "long_name") if key in attrs}
 
 
+def described(setting: Any) -> str:
+    """Text that is the same in every process."""
+    return re.sub(r" at 0x[0-9a-f]+", "", repr(setting))
+
+
+def _settings(cycles: Cycles) -> dict[str, Any]:
+    problem, settings = cycles.problem, cycles.settings
+    objects: dict[str, Any] = {"model": settings.model, "method": problem.method}
+    objects |= {"geometry": problem.geometry, "operator": problem.operator}
+    found = {
+        **{name: described(each) for name, each in objects.items() if each is not None},
+        **{"seed": problem.seed, "rotate": int(settings.rotate)},
+        **{"member_dim": problem.fields.member_dim},
+        **{"outlier_threshold": problem.outlier_threshold, "lag": settings.lag},
+    }
+    return {name: each for name, each in found.items() if each is not None}
+
+
 def _series(
-    work: Workspace, name: Hashable, done: int, truth: xr.Variable | None
+    store: EnsembleStore, name: Hashable, truth: xr.Variable | None, final: xr.Dataset
 ) -> dict[Hashable, Any]:
-    columns, records, fields = work.columns, work.records, work.plan.fields
-    dims, attrs = tuple(columns.sizes[name]), fields.dataset.variables[name].attrs
+    cycles, fields, moments = store.cycles, store.cycles.plan.fields, store.moments(name)
+    dims, first = tuple(fields.sizes_of(name)), fields.dataset.variables[name]
+    checkpoint, done = cycles.history.store, cycles.history.done
     series: dict[Hashable, Any] = {}
-    store = work.history.store
+    dry = cycles.problem.domain.land(name).dry if dims else None
+    has_land = dry is not None and dry.values.any() and f"{name}_mask" not in final.coords
 
     def add(suffix: str, meaning: str, along: tuple[Hashable, ...], values: Any) -> None:
-        described = {"long_name": f"{meaning} {attrs.get('long_name', name)}", **_units(attrs)}
-        series[f"{name}_{suffix}"] = xr.Variable(along, values, described)
+        attrs = {"long_name": f"{meaning} {first.attrs.get('long_name', name)}"}
+        attrs |= {"ancillary_variables": f"{name}_mask"} if has_land and len(along) > 1 else {}
+        series[f"{name}_{suffix}"] = xr.Variable(along, values, attrs | _units(first.attrs))
 
-    def recorded(part: np.ndarray) -> Any:
-        return store.result(part[:done], columns.dtypes[name])
-
-    def add_moments(prefix: str, kind: str, mean: np.ndarray, spread: np.ndarray) -> None:
-        add(f"{prefix}mean", f"{kind} mean of", ("time", *dims), recorded(mean))
-        add(f"{prefix}spread", f"{kind} spread of", ("time", *dims), recorded(spread))
-        if truth is not None:
-            errors = _rmse(work, name, mean, truth[:done])
-            add(f"{prefix}rmse", "smoothed RMSE of" if prefix else "RMSE of", ("time",), errors)
-
-    moments = [columns.part(each, name) for each in (records.mean, records.spread)]
-    add_moments("", "analysis", *moments)
-    if name in work.smoother.names:
-        smoothed = work.smoother.moments(name) if work.smoother.lag else map(np.copy, moments)
-        add_moments("smoothed_", "smoothed", *smoothed)
+    if name in cycles.smoothed and not cycles.lag:
+        moments |= {f"smoothed_{key}": moments[key].copy() for key in ("mean", "spread")}
+    if "background_mean" in moments:
+        moments["increment"] = moments["mean"] - moments["background_mean"]
+    for suffix, meaning in _MEANINGS.items():
+        if (values := moments.get(suffix)) is not None:
+            along = ("time", *([fields.member_dim] if suffix == "ensemble" else []), *dims)
+            add(suffix, meaning, along, checkpoint.result(values, first.dtype))
     if truth is not None:
+        for kind in (kind for kind in ("", "smoothed_") if f"{kind}mean" in moments):
+            mean = xr.Variable(("time", *dims), moments[f"{kind}mean"])
+            errors = _rmse(mean, first.dtype, truth[:done], dry, checkpoint.release)
+            add(f"{kind}rmse", f"{kind.replace('_', ' ')}RMSE of", ("time",), errors)
         known = truth.values[:done]  # A constant one is only broadcast, which takes no memory.
-        add("truth", "true", truth.dims, store.result(known, known.dtype))
-    if len(records.ensembles):
-        add(
-            "ensemble",
-            "analysis of",
-            ("time", fields.member_dim, *dims),
-            recorded(columns.part(records.ensembles, name)),
-        )
-    if work.plan.adapts(name):
-        series[adaptive_name(name)] = (
-            dims,
-            columns.part(records.last_adaptive, name),
-            ADAPTIVE_ATTRS,
-        )
+        add("truth", "true", truth.dims, checkpoint.result(known, known.dtype))
+    if has_land and dry is not None:
+        series[f"{name}_mask"] = xr.Variable(dry.dims, ~dry.values, mask_attrs(name))
+    if cycles.plan.adapts(name):
+        series[adaptive_name(name)] = dims, store.adaptive_factors(name), ADAPTIVE_ATTRS
     return series
 
 
-def _rmse(work: Workspace, name: Hashable, means: np.ndarray, truth: xr.Variable) -> np.ndarray:
+def mask_attrs(name: Hashable) -> dict[str, str]:
+    return {"long_name": f"whether the model computes {name} here", "units": "1"}
+
+
+def _rmse(
+    means: xr.Variable,
+    dtype: np.dtype,
+    truth: xr.Variable,
+    dry: xr.Variable | None,
+    release: Callable[[], None],
+) -> np.ndarray:
     """A few cycles at a time, since the history may be larger than memory."""
-    columns, errors = work.columns, np.empty(len(truth))
-    step = max(_NUMBERS_AT_ONCE // math.prod(truth.shape[1:]), 1)
-    for first in range(0, len(truth), step):
-        rows = slice(first, min(first + step, len(truth)))
-        mean = means[rows].astype(columns.dtypes[name], copy=False)
-        errors[rows] = rmse_over_time(
-            xr.Variable(("time", *columns.sizes[name]), mean), truth[rows]
-        )
-        work.history.store.release()
+    errors, step = np.empty(len(truth)), max(_NUMBERS_AT_ONCE // math.prod(truth.shape[1:]), 1)
+    for rows in (slice(first, first + step) for first in range(0, len(truth), step)):
+        mean = means[rows].astype(dtype, copy=False)
+        errors[rows] = rmse_over_time(mean if dry is None else mean.where(~dry), truth[rows])
+        release()
     return errors
 
 
@@ -201,12 +220,12 @@ def _scores(scores: np.ndarray, trend_before: float) -> dict[Hashable, Any]:
     }
 
 
-def _report(work: Workspace) -> Mapping[Hashable, xr.Variable]:
+def _report(cycles: Cycles) -> Mapping[Hashable, xr.Variable]:
     """What became of each observation, in the order in which they were given."""
-    assert work.residual is not None
-    report = make_report(work.network.dataset, work.observed, work.residual)
-    if work.schedule.order is not None:
-        report = report.isel(obs=np.argsort(work.schedule.order))
+    assert cycles.residual is not None
+    report = make_report(cycles.network.dataset, cycles.observed, cycles.residual)
+    if cycles.schedule.order is not None:
+        report = report.isel(obs=np.argsort(cycles.schedule.order))
     count = {"obs": report.sizes["obs"]}
     return {
         name: each.to_base_variable().set_dims(count)

@@ -7,18 +7,18 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xletkf.analysis.ensemble import Fields
 from xletkf.core.labels import DEFAULT_NAME, require_same_labels
 from xletkf.core.times import as_times, elapsed, kind_of, rounding
-from xletkf.drivers.cycling.columns import Columns
 
 
 def match_truth(
-    truth: xr.DataArray | xr.Dataset | None, columns: Columns, times: np.ndarray
+    truth: xr.DataArray | xr.Dataset | None, fields: Fields, times: np.ndarray
 ) -> dict[Hashable, xr.Variable]:
     """The truth of each variable that has one, with `time` as its first dimension."""
     if truth is None:
         return {}
-    fields, names = columns.plan.fields, list(columns.spans)
+    names = fields.real_names
     if isinstance(truth, xr.DataArray):
         alone = fields.is_array or (truth.name is None and len(names) == 1)
         truth = truth.to_dataset(name=names[0] if alone else truth.name or DEFAULT_NAME)
@@ -32,7 +32,7 @@ def match_truth(
     require_same_labels(fields.dataset, truth, "the ensemble and the truth")
     rows, matched = _rows(truth, times), {}
     for name in shared:
-        variable, sizes = truth.variables[name].to_base_variable(), columns.sizes[name]
+        variable, sizes = truth.variables[name].to_base_variable(), fields.sizes_of(name)
         allowed = {"time", *(sizes or fields.dataset.dims)} - {fields.member_dim}
         if not set(variable.dims) <= allowed:
             raise ValueError(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,9 +12,8 @@ from xletkf.analysis.domain import Domain
 from xletkf.analysis.filters import Method
 from xletkf.analysis.table import check_layout
 from xletkf.core.errors import check_count, warn
-from xletkf.drivers.cycling import assimilate
-from xletkf.drivers.cycling.assimilation import first_fields
-from xletkf.drivers.cycling.loops import Model
+from xletkf.drivers.cycling.assimilation import first_fields, run_cycling
+from xletkf.drivers.cycling.cycles import Model
 from xletkf.drivers.cycling.truth import rmse_over_time
 from xletkf.drivers.cycling.watch import unannounced, warn_if_lost
 from xletkf.drivers.estimation.choices import Recipe, check_passed_on, parameter_names, templates_of
@@ -83,8 +81,8 @@ def estimate(
         fields, observations, *map(options.get, ("geometry", "mask", "grid", "derived"))
     )
     recipe = Recipe(templates, frozenset(filter(domain.grid, templates)), {})
-    cycling = functools.partial(assimilate, model, ensemble, observations)
-    runner = Passes(cycling, recipe, names, passes, options)
+    options |= {"model": model, "ensemble": ensemble, "observations": observations}
+    runner = Passes(run_cycling, recipe, names, passes, options)
     with unannounced():
         first, learner = runner.learn()
         best = runner.refine(first, learner)

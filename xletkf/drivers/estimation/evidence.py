@@ -8,20 +8,23 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xletkf.analysis.adjusting import is_mapped
+from xletkf.analysis.innovations import Innovations
 from xletkf.analysis.quality_control import InflationAndBounds
-from xletkf.drivers.cycling.copies import Copies
-from xletkf.drivers.cycling.loops import Update
+from xletkf.drivers.cycling.ensembles import Callback
+from xletkf.drivers.cycling.in_matrix import InMatrix
 from xletkf.drivers.cycling.points import Points
-from xletkf.drivers.cycling.workspace import Workspace
+from xletkf.drivers.cycling.smoother import Copies
 from xletkf.kernels.bounds import map_bounds
 
+Update = Callable[..., None]
 _DECOYS = 3
 _SERIES = ("mean", "variance", "shift", "removed", "spurious")
 # The likelihood is Student's with this many degrees of freedom, so no one observation rules it.
@@ -123,8 +126,8 @@ class Evidence:
         surprise: For each cycle, the innovations' mean negative log-likelihood, or NaN.
     """
 
-    def __init__(self, work: Workspace, names: Sequence[str]) -> None:
-        self.work, history, columns = work, work.history, work.columns
+    def __init__(self, work: InMatrix, names: Sequence[str]) -> None:
+        self.work, history, columns = work, work.cycles.history, work.state
         self.copies = copies = Copies(columns, names, 1 + _DECOYS)
         self.surprise = history.series("surprise", ())
         self.traces: dict[str, Trace] = {}
@@ -137,22 +140,21 @@ class Evidence:
                 raise ValueError(
                     f"{name!r} has no spread, so it cannot learn. Perturb its members."
                 )
-            points = Points.of(columns.sizes[name], work.plan.grids[name])
+            points = Points.of(columns.sizes[name], work.cycles.plan.grids[name])
             series = (history.series(f"{key} {len(self.traces)}", (live.sum(),)) for key in _SERIES)
-            adjustment = work.plan.adjustment(name)
+            adjustment = work.cycles.plan.adjustment(name)
             self.traces[name] = Trace(name, points, adjustment, live, part[:, live], *series)
         copies[0][...] = first
         for decoy in range(1, copies.count):
             copies[decoy][...] = first[
-                np.random.default_rng([work.keys[0], decoy]).permutation(len(first))
+                np.random.default_rng([work.cycles.keys[0], decoy]).permutation(len(first))
             ]
         history.carry("decoys", copies.ensemble.values)
-        self.tiles = copies.tiles(work.tiles, bounded=False)
 
     def _analysed(self) -> np.ndarray:
         values = np.ascontiguousarray(self.work.ensemble.values[:, self.copies.source])
         for name, span in self.copies.spans.items():
-            if is_mapped(adjustment := self.work.plan.adjustment(name)):
+            if is_mapped(adjustment := self.work.cycles.plan.adjustment(name)):
                 part = np.ascontiguousarray(values[:, span])
                 map_bounds(part, adjustment["lower"], adjustment["upper"], False)
                 values[:, span] = part
@@ -161,15 +163,25 @@ class Evidence:
     def look(self, cycle: int, update: Update | None) -> None:
         """Record a cycle before its analysis. There is no `update` if it has no observations."""
         work, now = self.work, self._analysed()
-        own = slice(*work.schedule.edges[cycle : cycle + 2])
-        error, seen = work.observed.variance[own], np.isfinite(work.observed.innovation[own])
-        squared, spread = work.observed.innovation[own] ** 2, work.observed.predicted_std[own] ** 2
+        own = slice(*work.cycles.schedule.edges[cycle : cycle + 2])
+        error, seen = (
+            work.cycles.observed.variance[own],
+            np.isfinite(work.cycles.observed.innovation[own]),
+        )
+        squared, spread = (
+            work.cycles.observed.innovation[own] ** 2,
+            work.cycles.observed.predicted_std[own] ** 2,
+        )
         scores = surprise((squared / error)[seen], 1 + (spread / error)[seen])
         self.surprise[cycle] = scores.mean() if len(scores) else np.nan
 
         members = len(now)
         stack = self.copies.ensemble.values.reshape(members, self.copies.count, -1)
-        orders = np.random.default_rng(work.keys[cycle]).random((members, _DECOYS)).argsort(axis=0)
+        orders = (
+            np.random.default_rng(work.cycles.keys[cycle])
+            .random((members, _DECOYS))
+            .argsort(axis=0)
+        )
         with np.errstate(invalid="ignore", divide="ignore"):
             stack[:, 1:] += (now - stack[:, 0])[orders]
             stack[:, 0] = now
@@ -177,8 +189,8 @@ class Evidence:
             stack -= mean
             before = np.einsum("icj,icj->cj", stack, stack)
             stack *= np.sqrt(np.where(before > 0, before[0] / before, 1))
-            if update is not None and not work.phase(cycle).waiting & self.traces.keys():
-                update(self.copies.ensemble, self.tiles)
+            if update is not None and not work.cycles.waiting(cycle) & self.traces.keys():
+                update(self.copies.ensemble, self.copies.tiles(work.tiles(), bounded=False))
             shift = stack.mean(axis=0)
             after = np.einsum("icj,icj->cj", stack, stack) - members * shift**2
             removed = np.where(before[0] > 0, 1 - after / before[0], 0)
@@ -186,3 +198,16 @@ class Evidence:
         for name, trace in self.traces.items():
             for key, row in zip(_SERIES, rows, strict=True):
                 getattr(trace, key)[cycle] = row[self.copies.spans[name]][trace.live]
+
+
+class Watching(Callback):
+    """Makes a watcher once the run has begun."""
+
+    def __init__(self, make: Callable[[InMatrix], Any]) -> None:
+        self.make = make
+
+    def start(self, cycles: Any, store: Any) -> None:
+        self.watcher = self.make(store)
+
+    def before_analysis(self, cycle: int, innovations: Innovations) -> None:
+        self.watcher.look(cycle, innovations.update if innovations.used else None)

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.drivers.cycling.loops import Update
+from xletkf.drivers.cycling.in_matrix import InMatrix
 from xletkf.drivers.cycling.points import Points
-from xletkf.drivers.cycling.workspace import Workspace
 from xletkf.drivers.estimation.choices import Behaviour, Choices, Recipe, rounded
-from xletkf.drivers.estimation.evidence import Evidence, Trace
+from xletkf.drivers.estimation.evidence import Evidence, Trace, Update
 from xletkf.drivers.estimation.persistence import persistence
 from xletkf.drivers.estimation.radii import HeldOut, ladder
 
@@ -60,27 +59,31 @@ class Learner(Evidence):
         notes: What else it has found. A checkpoint keeps them, with the choices.
     """
 
-    def __init__(self, work: Workspace, names: Sequence[str], recipe: Recipe, caution: float):
+    def __init__(self, work: InMatrix, names: Sequence[str], recipe: Recipe, caution: float):
         super().__init__(work, names)
         self.recipe, self.caution, self.held_out = recipe, caution, None
-        dataset, member_dim = work.plan.fields.dataset, work.plan.fields.member_dim
+        dataset, member_dim = work.cycles.plan.fields.dataset, work.cycles.plan.fields.member_dim
         for name, trace in self.traces.items():
             one = dataset[name].isel({member_dim: 0}, drop=True)
-            dry = work.columns.part(work.columns.frozen, name)
+            dry = work.state.part(work.state.frozen, name)
             spread: Any = trace.first_spread(one.variable.where(~dry))
             indexes = {dim: one[dim].values for dim in one.dims if dim in one.coords}
             is_field = isinstance(spread, xr.Variable)
             recipe.first_spreads[name] = xr.DataArray(spread, indexes) if is_field else spread
         placed = [name for name in recipe.templates if name in recipe.placed]
         for name in sorted(placed, key=self.traces.__contains__)[:1]:  # the state's, if it has any
-            points = Points.of(work.columns.sizes[name], work.plan.grids[name])
-            group = next(n for n, each in enumerate(work.plan.groups) if name in each.names)
+            points = Points.of(work.state.sizes[name], work.cycles.plan.grids[name])
+            group = next(n for n, each in enumerate(work.cycles.plan.groups) if name in each.names)
             if points.widest > 0:
                 self.held_out = HeldOut(work, group, ladder(points.spacing / 2, points.widest))
-        state = set(work.plan.adjustments) - set(names) - set(work.without_spread)
-        self.notes: dict[str, Any] = work.history.note("learner")
+        state = set(work.cycles.plan.adjustments) - set(names) - set(work.without_spread)
+        self.notes: dict[str, Any] = work.cycles.history.note("learner")
         if not self.notes:
-            held = min(work.cycles // 3, _LONGEST_SPIN_UP) if state and not work.earlier else 0
+            held = (
+                min(work.cycles.count // 3, _LONGEST_SPIN_UP)
+                if state and not work.cycles.earlier
+                else 0
+            )
             choices = Choices(parameters=dict.fromkeys(names, Behaviour()))
             self.notes |= {"choices": asdict(choices), "guess": None, "start": held, "next": 0}
             self.notes |= {key: dict.fromkeys(names, 0) for key in ("since", "hastened")}
@@ -97,8 +100,7 @@ class Learner(Evidence):
 
     def _apply(self, choices: Choices) -> None:
         self.choices, self.notes["choices"] = choices, asdict(choices)
-        drifts: Any = {name: self.recipe.drift(choices, name) for name in self.traces}
-        self.work.revise(choices.radius, drifts, self.start)
+        self.work.cycles.revise(self.recipe.method(replace(choices, spin_up=self.start)))
 
     def look(self, cycle: int, update: Update | None) -> None:
         notes, choices, start = self.notes, self.choices, self.start
@@ -116,7 +118,7 @@ class Learner(Evidence):
             if cycle >= max(12, wait):
                 notes["start"] = cycle
         if reviews:
-            notes["next"] = cycle + max(min(cycle // 2, self.work.cycles // _REVIEWS), 1)
+            notes["next"] = cycle + max(min(cycle // 2, self.work.cycles.count // _REVIEWS), 1)
             for name in self.traces if cycle > start else ():
                 choices = choices.changed(name, **asdict(self._review(name, choices, cycle)))
         if choices != self.choices or start != self.start:
@@ -134,7 +136,7 @@ class Learner(Evidence):
 
     def _review(self, name: str, choices: Choices, cycle: int) -> Behaviour:
         trace, notes, behaviour = self.traces[name], self.notes, choices.parameters[name]
-        cycles, step = self.work.cycles, behaviour.step
+        cycles, step = self.work.cycles.count, behaviour.step
         if not notes["steps"][name]:
             behaviour = replace(behaviour, length=self.first_length(name, choices))
         since = max(notes["since"][name], self.start, cycle // 4, cycle - cycles // 4)
@@ -155,5 +157,5 @@ class Learner(Evidence):
     def typical_step(self, name: str, first: int) -> float:
         """The RMS of the steps from a cycle on."""
         cycles, steps = np.array([[0, 0.0], *self.notes["steps"][name]]).T
-        latest = np.searchsorted(cycles, np.arange(first, self.work.cycles), side="right") - 1
+        latest = np.searchsorted(cycles, np.arange(first, self.work.cycles.count), side="right") - 1
         return float(np.sqrt(np.mean(steps[latest] ** 2)))

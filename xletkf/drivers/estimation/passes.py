@@ -12,11 +12,10 @@ import numpy as np
 import xarray as xr
 
 from xletkf.core.errors import BlowUpError
-from xletkf.drivers.cycling.loops import Watched
-from xletkf.drivers.cycling.workspace import Workspace
+from xletkf.drivers.cycling.in_matrix import InMatrix
 from xletkf.drivers.estimation.choices import Behaviour, Choices, Recipe
 from xletkf.drivers.estimation.doubts import is_worse
-from xletkf.drivers.estimation.evidence import Evidence
+from xletkf.drivers.estimation.evidence import Evidence, Watching
 from xletkf.drivers.estimation.learning import FASTEST, PERSISTENT, Learner, least_step
 from xletkf.drivers.estimation.persistence import SETTLED, burn_in, persistence, wanders
 
@@ -82,21 +81,17 @@ class Passes:
         return self.most - len(self.log)
 
     def _run(
-        self, purpose: str, choices: Choices, watch: Callable[[Workspace], Any], lag: int
+        self, purpose: str, choices: Choices, watch: Callable[[InMatrix], Any], lag: int
     ) -> Any:
-        options, watchers = dict(self.options), []
+        options, watching = dict(self.options), Watching(watch)
         if options.get("lag") is None:
             options |= {"lag": lag, "smooth": self.names}
         if options.get("checkpoint") is not None:
             options["checkpoint"] = os.path.join(options["checkpoint"], f"pass{len(self.log) + 1}")
 
-        def watching(work: Workspace) -> Any:
-            watchers.append(watch(work))
-            return watchers[0]
-
         self.log.append(f"{purpose}: blew up")
-        run = self.assimilate(Watched(self.recipe.method(choices), watching), **options)
-        done = Pass(choices, run, watchers[0], choices.spin_up)
+        run = self.assimilate(options | {"method": self.recipe.method(choices)}, watching)
+        done = Pass(choices, run, watching.watcher, choices.spin_up)
         self.log[-1] = f"{purpose}: {np.nanmean(done.scores):.4f}"
         return done
 
@@ -117,7 +112,7 @@ class Passes:
                 choices = choices.changed(name, varies=True)
         return replace(first, choices=choices, start=learner.start), learner
 
-    def _learner(self, work: Workspace) -> Learner:
+    def _learner(self, work: InMatrix) -> Learner:
         return Learner(work, self.names, self.recipe, 0.5 ** (len(self.log) - 1))
 
     def attempt(self, purpose: str, choices: Choices, before: Pass) -> Pass | None:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from xletkf.core.geometry.trees import periodic_tree
-from xletkf.drivers.cycling.workspace import Workspace
+from xletkf.drivers.cycling.in_matrix import InMatrix
 from xletkf.drivers.estimation.choices import rounded
 from xletkf.drivers.estimation.evidence import surprise
 from xletkf.kernels import layout
@@ -33,40 +33,47 @@ class HeldOut:
         scores: `[cycle, radius]`, the summed negative log-likelihood.
     """
 
-    def __init__(self, work: Workspace, group: int, radii: list[float]) -> None:
+    def __init__(self, work: InMatrix, group: int, radii: list[float]) -> None:
         self.work, self.group, self.radii = work, group, np.array(radii)
-        self.scores = work.history.series("held out", (len(radii),))
+        self.scores = work.cycles.history.series("held out", (len(radii),))
         self.lanes = np.resize(self.radii, (math.ceil(len(radii) / WIDTH), WIDTH))
-        self.scratch = layout.new_scratch(work.members, min(work.most_observations, _NEAREST))
-        self.periods = work.tiles.filters["period"][group].tolist()
+        self.scratch = layout.new_scratch(
+            work.cycles.members, min(work.cycles.most_observations, _NEAREST)
+        )
+        self.periods = work.tiles().filters["period"][group].tolist()
         self.adjustments = np.array([tuple(layout.NO_ADJUSTMENT.values())], layout.ADJUSTMENT)
-        self.height = work.tiles.sites[work.tiles.group == group, layout.VERTICAL_RADIUS].max()
+        self.height = work.tiles().sites[work.tiles().group == group, layout.VERTICAL_RADIUS].max()
 
     def _usable(self, cycle: int) -> np.ndarray:
-        batch, count = self.work.batch, np.diff(self.work.schedule.edges[cycle : cycle + 2])[0]
+        batch, count = (
+            self.work.cycles.batch,
+            np.diff(self.work.cycles.schedule.edges[cycle : cycle + 2])[0],
+        )
         return np.flatnonzero((batch.kind[:count] >= 0) & np.isfinite(batch.position[:count, 0]))
 
     def guess(self, cycle: int) -> float:
         """A radius with which a station sees about half as many others as there are members."""
         stations = np.unique(
-            self.work.batch.position[self._usable(cycle), : layout.VERTICAL], axis=0
+            self.work.cycles.batch.position[self._usable(cycle), : layout.VERTICAL], axis=0
         )
         if len(stations) < 2:
             return float(self.radii[-1])
-        rank = min(self.work.members // 2 + 1, len(stations))
+        rank = min(self.work.cycles.members // 2 + 1, len(stations))
         sample = stations[:: math.ceil(len(stations) / _IN_A_CYCLE)]
         return 0.7 * float(
             np.median(periodic_tree(stations, self.periods).query(sample, [rank])[0])
         )
 
     def score(self, cycle: int) -> None:
-        work, batch, usable = self.work, self.work.batch, self._usable(cycle)
+        work, batch, usable = self.work, self.work.cycles.batch, self._usable(cycle)
         self.scores[cycle] = 0
         if len(usable) < 2:
             return
-        wanted = min(max(_IN_A_PASS // work.cycles, _IN_A_CYCLE // (1 + cycle), 2), _IN_A_CYCLE)
-        held = np.random.default_rng(work.keys[cycle]).permutation(usable)[:wanted]
-        places, members = batch.position[:, : layout.VERTICAL], work.members
+        wanted = min(
+            max(_IN_A_PASS // work.cycles.count, _IN_A_CYCLE // (1 + cycle), 2), _IN_A_CYCLE
+        )
+        held = np.random.default_rng(work.cycles.keys[cycle]).permutation(usable)[:wanted]
+        places, members = batch.position[:, : layout.VERTICAL], work.cycles.members
         near = np.broadcast_to(usable, (len(held), len(usable)))
         if len(usable) > _NEAREST:
             tree = periodic_tree(places[usable], self.periods)
@@ -93,7 +100,7 @@ class HeldOut:
         heightless = np.isnan(positions[:, layout.VERTICAL, None, None])
         sites[:, :, layout.VERTICAL_RADIUS] = np.where(heightless, 1e300, self.height)
         count = len(positions) * len(self.lanes)
-        return self.work.tiles._replace(
+        return self.work.tiles()._replace(
             sites=sites.reshape(count, layout.SITE_SIZE, WIDTH),
             group=np.full(count, self.group),
             first_row=np.arange(count + 1),

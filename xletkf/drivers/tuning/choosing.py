@@ -16,20 +16,19 @@ from xletkf.analysis.filters import LETKF, Method
 from xletkf.analysis.inflation import Inflation, Scheme, SpreadFloor
 from xletkf.analysis.localization import GaspariCohn, Taper, Window
 from xletkf.analysis.network import Operator
-from xletkf.analysis.nonlocal_obs import prepare
+from xletkf.analysis.problem import Problem
 from xletkf.analysis.table import check_layout
 from xletkf.core.errors import BlowUpError, check_count
 from xletkf.core.geometry import Geometries
 from xletkf.core.threads import in_a_worker, single_threaded
 from xletkf.drivers.cycling import assimilate
-from xletkf.drivers.cycling.assimilation import first_fields
-from xletkf.drivers.cycling.loops import Model, Watched
+from xletkf.drivers.cycling.assimilation import first_fields, run_cycling
+from xletkf.drivers.cycling.cycles import Model
 from xletkf.drivers.cycling.schedule import Schedule, make_schedule
 from xletkf.drivers.cycling.watch import LOST_RATIO, announce, unannounced
-from xletkf.drivers.cycling.workspace import Workspace
 from xletkf.drivers.estimation.choices import check_passed_on, parameter_names, templates_of
 from xletkf.drivers.estimation.doubts import doubt_choice, doubt_learning
-from xletkf.drivers.estimation.evidence import Evidence
+from xletkf.drivers.estimation.evidence import Evidence, Watching
 from xletkf.drivers.tuning import candidates
 from xletkf.drivers.tuning.search import Axis, Point, search
 from xletkf.models import CompiledModel
@@ -144,7 +143,9 @@ def tune(
         reading = {key: options[key] for key in _READING if key in options}
         # A footprint is given for all the observations, so they must stay together.
         some = observations if "footprint" in reading else _busiest_cycle(observations, schedule)
-        network = prepare(fields, some, interpolator, geometry, operator, None, **reading)
+        network = Problem(
+            fields, some, interpolator, geometry=geometry, operator=operator, **reading
+        ).network
         return candidates.radii(network, names, support=2 if localization is GaspariCohn else 1)
 
     axes: dict[str, Axis] = {}
@@ -182,7 +183,8 @@ def tune(
     else:
         _doubt(space, errors, chosen)
         if estimated:
-            _doubt_learning(run, space.method(chosen), estimated)
+            given = {"model": model, "ensemble": ensemble, "observations": observations}
+            _doubt_learning(options | given | {"method": space.method(chosen)}, estimated)
     return Tuning(space.method(chosen), space.scores(errors, chosen))
 
 
@@ -197,17 +199,12 @@ def _doubt(space: _Space, errors: Mapping[Point, np.ndarray], chosen: Point) -> 
             doubt_choice(name, values, np.array(scores), tried.index(chosen[number]))
 
 
-def _doubt_learning(run: Callable[..., xr.Dataset], method: Method, names: list[str]) -> None:
+def _doubt_learning(arguments: Mapping[str, Any], names: list[str]) -> None:
     """Run the chosen method once more, with decoys."""
-    watchers = []
-
-    def watching(work: Workspace) -> Evidence:
-        watchers.append(Evidence(work, names))
-        return watchers[0]
-
+    watching = Watching(lambda store: Evidence(store, names))
     with unannounced():
-        run(Watched(method, watching))
-    for name, trace in watchers[0].traces.items():
+        run_cycling(arguments, watching)
+    for name, trace in watching.watcher.traces.items():
         doubt_learning(name, trace.learnt())
 
 

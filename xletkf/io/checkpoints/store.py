@@ -261,6 +261,11 @@ def _compare(stored: Mapping[str, Any], asked: Mapping[str, Any], path: object) 
         names = [name for name in there | here if there.get(name, none) != here.get(name, none)]
         return ", ".join(names)
 
+    if "footprint weights" not in stored["problem"] and asked["problem"].get(
+        "footprint weights", _digest(None)
+    ) != _digest(None):
+        stored["problem"]["footprint weights"] = asked["problem"]["footprint weights"]
+        warn(f"The checkpoint {path} holds no record of the footprint's weights.")
     if names := differing("problem"):
         raise ValueError(
             f"The checkpoint {path} is of another run: it differs in {names}. "

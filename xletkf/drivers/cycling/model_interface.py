@@ -8,17 +8,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.adjusting import narrow, wrapped
+from xletkf.analysis.ensemble import adaptive_name
+from xletkf.analysis.state_vector import StateVector
 from xletkf.core.labels import HIDDEN, require_same_labels
-from xletkf.drivers.cycling.columns import Columns
 from xletkf.models.members.failures import Redraw
 
 
-class Carrier:
+class ModelInterface:
     """Keeps the labels, and whatever else the model returned that is not in the matrix."""
 
-    def __init__(self, columns: Columns, labelled: xr.Dataset) -> None:
-        self._columns, self._fields = columns, columns.plan.fields
+    def __init__(self, state: StateVector) -> None:
+        self._state, self._fields = state, state.plan.fields
+        labelled = self._fields.dataset
+        if adapting := [adaptive_name(name) for name in state.spans if state.plan.adapts(name)]:
+            labelled = labelled.drop_vars(adapting, errors="ignore")
         self.template = self._first = self._fields.restore(labelled)
         self._dataset_at_first = labelled
         self._variables_at_first = self._variables(self._first)
@@ -28,18 +31,16 @@ class Carrier:
     def _variables(self, ensemble: Any) -> Mapping[Hashable, xr.Variable]:
         """The data and the coordinates. This runs in every cycle, so it builds no DataArray."""
         if self._fields.is_array:
-            data = dict.fromkeys(self._columns.spans, ensemble.variable)
+            data = dict.fromkeys(self._state.spans, ensemble.variable)
             return {**ensemble.coords.variables, **data}
         return ensemble.variables
 
     def label(self, values: np.ndarray, time: Any) -> Any:
         """A new ensemble that the user's function may change at will."""
-        ensemble, columns = self.template.copy(deep=False), self._columns
+        ensemble = self.template.copy(deep=False)
         variables = self._variables(ensemble)
-        for name, dtype in columns.dtypes.items():
-            part = columns.view(values, name, variables[name].dims)
-            adjustment = columns.plan.adjustment(name)
-            variables[name].data = narrow(wrapped(part.copy(), adjustment), dtype, adjustment)
+        for name in self._state.spans:
+            variables[name].data = self._state.restored(values, name, variables[name].dims)
         for variable in self._carried(ensemble):
             variable.data = variable.data.copy()
         clock = variables.get("time")
@@ -52,7 +53,7 @@ class Carrier:
         return [
             variable
             for name, variable in self._variables(ensemble).items()
-            if name not in self._columns.spans
+            if name not in self._state.spans
             and self._fields.member_dim in variable.dims
             and (HIDDEN in variable.attrs or name not in ensemble.coords)
         ]
@@ -69,7 +70,7 @@ class Carrier:
         dataset, first = self.dataset(self.template), self._dataset_at_first.variables
         variables: dict[Hashable, Any] = {}
         for name, variable in dataset.variables.items():
-            if name in self._columns.spans:
+            if name in self._state.spans:
                 variables[name] = variable.dims, variable.attrs
             elif name in first and (name == "time" or variable.identical(first[name])):
                 variables[name] = None  # `label` sets the time.
@@ -81,13 +82,13 @@ class Carrier:
         """Go on from what `saved` gave."""
         first, variables = self._dataset_at_first, {}
         for name, each in saved["variables"].items():
-            if name in self._columns.spans:
+            if name in self._state.spans:
                 variables[name] = first.variables[name].transpose(*each[0])
                 variables[name].attrs = each[1]
             elif each is not None:
                 variables[name] = each
         gone = [name for name in first.variables if name not in saved["variables"]]
-        gone += [name for name in variables if name not in self._columns.spans]
+        gone += [name for name in variables if name not in self._state.spans]
         dataset = first.drop_vars(gone, errors="ignore").assign(variables)
         dataset = dataset.set_coords(saved["coords"])
         dataset.attrs = saved["attrs"]
@@ -101,7 +102,7 @@ class Carrier:
                 f"not as a {type(ensemble).__name__}."
             )
         ours, theirs = self._variables_at_first, self._variables(ensemble)
-        for name in self._columns.spans:
+        for name in self._state.spans:
             if name not in theirs:
                 raise ValueError(f"The model left out {name!r}. Return parameters too, unchanged.")
             before, after = ours[name], theirs[name]
@@ -113,7 +114,7 @@ class Carrier:
                     f"The model changed the shape of {name!r} from {dict(before.sizes)} to "
                     f"{dict(after.sizes)}. It must return the shape that it is given."
                 )
-            self._columns.view(values, name, after.dims)[...] = after.values
+            self._state.view(values, name, after.dims)[...] = after.values
         # A model may drop coordinates, but it may not change the labels of a dimension.
         for name, labels in self._labels.items():
             if name in theirs and not np.array_equal(labels, theirs[name].values):
@@ -125,4 +126,4 @@ class Carrier:
         """A template as a Dataset."""
         if not self._fields.is_array:
             return template
-        return template.to_dataset(name=next(iter(self._columns.spans)))
+        return template.to_dataset(name=next(iter(self._state.spans)))

@@ -1,0 +1,193 @@
+"""Observations against a background, and the one place that chooses the kernel of an update."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+
+from xletkf.analysis import tiles as tiling
+from xletkf.analysis.coarse import update_coarsely
+from xletkf.analysis.network import Network
+from xletkf.analysis.nonlocal_obs.weighing import Reach
+from xletkf.analysis.operator.predict import comparable
+from xletkf.analysis.plan import Plan
+from xletkf.core.threads import map_threads
+from xletkf.kernels import layout
+from xletkf.kernels.dense import ROWS_AT_ONCE, room
+from xletkf.kernels.innovations import scale_batch
+from xletkf.kernels.lanes import WIDTH
+from xletkf.kernels.layout import Batch, Candidates, Ensemble, Observed, Scratch, Tiles
+from xletkf.kernels.update import update_deep_tiles, update_tiles
+
+# Writing a transform as a matrix costs as much as half the members' rows, and seconds to compile.
+_DEEP_ROWS, _DEEP_VALUES = 16, 10**7
+# With fewer tiles than this for each, threads cost more than they save.
+TILES_PER_THREAD = 64
+
+
+class Neighbours:
+    """Finds the observations that may reach some tiles.
+
+    Args:
+        network: Of which the observations are.
+        positions: Theirs.
+        most: The most observations that it will serve. A run's networks then all take one way.
+        reused: Whether it serves one matrix again and again, and so keeps its last answer.
+    """
+
+    def __init__(self, network: Network, positions: np.ndarray, most: int, reused: bool) -> None:
+        points = sum(math.prod(group.sizes.values()) for group in network.plan.groups)
+        is_large = tiling.needs_tree(points // WIDTH, most)
+        self.search = tiling.Search(network, positions) if is_large else None
+        self._positions, self._most, self._reused = positions, most, reused
+        self._last: tuple[np.ndarray, Candidates, dict[int, Scratch]] | None = None
+
+    def serves(self, positions: np.ndarray) -> bool:
+        return self.search is None or np.array_equal(positions, self._positions, equal_nan=True)
+
+    def candidates(self, tiles: Tiles) -> Candidates:
+        if self.search is None:
+            return tiling.every_observation(tiles, self._most)
+        return self.search.candidates(tiles)
+
+    def with_scratch(self, tiles: Tiles) -> tuple[Candidates, dict[int, Scratch]]:
+        """The candidates, and a place for each thread's working memory."""
+        found = self._last
+        if found is None or found[0] is not tiles.sites:
+            found = tiles.sites, self.candidates(tiles), {}
+            self._last = found if self._reused else None
+        return found[1:]
+
+
+def has_one_kernel(plan: Plan) -> bool:
+    """Whether `update_tiles` serves every group, as the compiled loop needs."""
+    variables = plan.fields.dataset.variables
+    return not any(
+        group.spacing or sum(variables[name].size for name in group.names) >= _DEEP_VALUES
+        for group in plan.groups
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Innovations:
+    """The observations of one analysis, scaled: all that one part of a grid needs of the others.
+
+    Attributes:
+        observed: With their innovations and status. In a run, those of all cycles.
+        count: How many rows of the batch are filled.
+        used: How many of them take part.
+        key: Seeds the noise of this analysis.
+        reach: Stands in for the neighbours where observations are not at points.
+        plain: As `has_one_kernel`.
+    """
+
+    network: Network
+    observed: Observed
+    batch: Batch
+    count: int
+    used: int
+    key: int
+    neighbours: Neighbours | None
+    reach: Reach | None
+    plain: bool
+
+    @classmethod
+    def of(cls, network: Network, predicted: np.ndarray, key: int) -> Innovations:
+        """All observations of a network against `predicted[obs, member]`."""
+        predicted = comparable(network, predicted)
+        observed = Observed(*(each.copy() for each in network.observed))
+        batch, rows = tiling.batch_for(predicted.shape[1], predicted), slice(0, len(predicted))
+        neighbours = None
+        if network.nonlocal_obs is None:
+            neighbours = Neighbours(network, observed.position, len(predicted), reused=False)
+        scores, plain = np.zeros(layout.SCORE_SIZE), has_one_kernel(network.plan)
+        return cls.in_place(network, observed, rows, batch, scores, key, neighbours, plain)
+
+    @classmethod
+    def in_place(
+        cls,
+        network: Network,
+        observed: Observed,
+        rows: slice,
+        batch: Batch,
+        scores: np.ndarray,
+        key: int,
+        neighbours: Neighbours | None,
+        plain: bool,
+    ) -> Innovations:
+        """Some rows against the predictions in `batch.anomalies`, which are scaled in place."""
+        begin, end, members = rows.start, rows.stop, network.plan.fields.members
+        used = scale_batch(observed, begin, end, members, network.outlier_threshold, batch, scores)
+        reach = network.nonlocal_obs and network.nonlocal_obs.reach(network, batch, begin, end)
+        return cls(network, observed, batch, end - begin, used, key, neighbours, reach, plain)
+
+    def candidates(self, tiles: Tiles) -> Candidates:
+        """The observations at points that may reach each tile."""
+        assert self.neighbours is not None
+        return self.neighbours.candidates(tiles)
+
+    def update(self, ensemble: Ensemble, tiles: Tiles, threads: int | None = None) -> None:
+        """Analyse the tiles of a matrix, in place.
+
+        With `threads` they are shared out in stretches, between which Ctrl-C is heard.
+        """
+        if self.reach is not None:
+            self.reach.update(ensemble, tiles, self.key, threads or 1)
+        elif self.plain:
+            self._update_plainly(ensemble, tiles, 0, len(tiles.group), threads)
+        else:
+            for first, last in tiling.group_spans(tiles):
+                self._update_group(ensemble, tiles, first, last, threads)
+
+    def _update_plainly(
+        self, ensemble: Ensemble, tiles: Tiles, first: int, last: int, threads: int | None
+    ) -> None:
+        assert self.neighbours is not None
+        candidates, scratches = self.neighbours.with_scratch(tiles)
+
+        def update(span: tuple[int, int]) -> None:
+            if (thread := threading.get_ident()) not in scratches:
+                scratches[thread] = tiling.scratch_for(len(ensemble.values), candidates)
+            observations = self.batch, self.count, candidates, scratches[thread]
+            update_tiles(ensemble, tiles, *span, *observations, self.key)
+
+        if threads is None or last - first <= TILES_PER_THREAD:
+            update((first, last))
+            return
+        # A smoother's copies, or filters that have yet to start, leave some tiles without rows.
+        ends = tiles.first_row.searchsorted([tiles.first_row[first] + 1, tiles.first_row[last]])
+        map_threads(update, _stretches(int(ends[0]) - 1, int(ends[1])), threads)
+        if threads > 1:
+            scratches.clear()  # Their threads have ended.
+
+    def _update_group(
+        self, ensemble: Ensemble, tiles: Tiles, first: int, last: int, threads: int | None
+    ) -> None:
+        group, members = self.network.plan.groups[tiles.group[first]], len(ensemble.values)
+        rows = int(tiles.first_row[first + 1] - tiles.first_row[first])
+        values = math.prod(group.sizes.values()) * rows * members
+        is_deep = rows >= max(_DEEP_ROWS, 0.6 * members) and values >= _DEEP_VALUES
+        if not (group.spacing or is_deep):
+            self._update_plainly(ensemble, tiles, first, last, threads)
+            return
+
+        def update(span: tuple[int, int]) -> None:
+            some = tiling.some_tiles(tiles, *span)
+            batch = Batch(*(each[: self.count] for each in self.batch))
+            if group.spacing:
+                update_coarsely(self.network, batch, self.candidates, ensemble, some, self.key)
+                return
+            candidates = self.candidates(some)
+            scratch = tiling.scratch_for(members, candidates)
+            matrix, held = room(members), room(members, 2, ROWS_AT_ONCE)
+            update_deep_tiles(ensemble, some, batch, candidates, scratch, matrix, held, self.key)
+
+        map_threads(update, _stretches(first, last) if threads else [(first, last)], threads or 1)
+
+
+def _stretches(first: int, last: int) -> list[tuple[int, int]]:
+    return list(itertools.pairwise([*range(first, last, TILES_PER_THREAD), last]))
