@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xletkf as xl
+from xletkf.core.units import same_units
 from xletkf.obs import delimited
 from xletkf.obs.times import TimeStyle, to_times
 
@@ -89,7 +90,7 @@ station,time,latitude,salinity,t
 def assert_right(obs):
     np.testing.assert_array_equal(obs.time, TIMES)
     assert obs.value.values.tolist() == [4.5, 5.5]
-    assert xl.observing.units.same_units(obs.value.units, "degC")
+    assert same_units(obs.value.units, "degC")
 
 
 @pytest.mark.parametrize("content", LAYOUTS.values(), ids=LAYOUTS)

@@ -65,7 +65,7 @@ def own_sweep(function, name, tmp_path):
     store = shutil.copytree(VERSION_1 / name, tmp_path / name)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            "xletkf.experiments.sweeps.running.Plan._compute", lambda *_: pytest.fail("It ran.")
+            "xletkf.experiments.sweeps.running.Workload._compute", lambda *_: pytest.fail("It ran.")
         )
         return xl.sweep(function, {"a": [1, 2]}, realizations=1, store=store).y.values.ravel()
 
