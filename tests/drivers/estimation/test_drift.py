@@ -76,7 +76,8 @@ def test_what_cannot_drift_is_refused():
     twin = xl.experiments.spatial(cycles=1).setup()
     with pytest.raises(ValueError, match="must not be negative"):
         xl.Drift(-1)
-    with pytest.raises(ValueError, match="Give its filter a localization"):
-        xl.assimilate(*twin[:3], {"forcing": xl.LETKF(inflation=xl.Drift(1, 2))})
+    unplaced = twin.ensemble.assign(zones=twin.ensemble.forcing.rename(site="zone"))
+    with pytest.raises(ValueError, match="no positions are known"):
+        xl.assimilate(twin.model, unplaced, twin[2], {"zones": xl.LETKF(inflation=xl.Drift(1, 2))})
     with pytest.raises(ValueError, match="only a run can apply it"):
         xl.analyze(*twin[1:3], xl.LETKF(inflation=xl.Drift(1)))

@@ -13,9 +13,10 @@ from xletkf.analysis.domain import Derived, Grids
 from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.filters import LETKF
 from xletkf.analysis.network import Network, Operator
-from xletkf.analysis.nonlocal_obs import CorrelatedErrors, prepare
+from xletkf.analysis.nonlocal_obs import CorrelatedErrors
 from xletkf.analysis.nonlocal_obs.preparing import whitener_of
 from xletkf.analysis.operator.predict import call_operator, interpolate
+from xletkf.analysis.problem import Problem
 from xletkf.analysis.table import column
 from xletkf.core.errors import warn
 from xletkf.core.geometry import Geometries
@@ -136,16 +137,17 @@ class Observer:
         )
         variables = fields.dataset.variables
         names = [n for n in fields.real_names if not is_category(n, variables[n].attrs)]
-        network = prepare(
-            *(fields, observations, dict.fromkeys(names[:1], LETKF()), self.geometry),
-            *(self.operator, None),
+        network = Problem(
+            *(fields, observations, dict.fromkeys(names[:1], LETKF())),
+            geometry=self.geometry,
+            operator=self.operator,
             mask=recorded_masks(fields, self.mask),
             grid=self.grid,
             derived=self.derived,
             log_pressure=self.log_pressure,
             footprint=self.footprint,
             lazily=True,
-        )
+        ).network
         if has_members:
             return network
         # Land is guessed from where members agree, and one state agrees with itself everywhere.
