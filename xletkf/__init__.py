@@ -7,7 +7,7 @@ import xletkf.diagnostics.accessor  # noqa: F401  (registers .letkf)
 from xletkf import _moved, diagnostics, experiments
 from xletkf._version import __version__
 from xletkf.analysis import analyze, local_observations
-from xletkf.analysis.filters import LETKF
+from xletkf.analysis.filters import LETKF, Filter
 from xletkf.analysis.inflation import (
     AdaptiveInflation,
     AdditiveNoise,
@@ -60,6 +60,7 @@ __all__ = [
     "DivergenceWarning",
     "Drift",
     "EstimationWarning",
+    "Filter",
     "GaspariCohn",
     "Geometry",
     "Lorenz96",

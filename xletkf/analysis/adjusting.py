@@ -9,6 +9,7 @@ import numpy as np
 from xletkf.analysis.quality_control import InflationAndBounds
 from xletkf.core.quantities import unwrapped
 from xletkf.kernels.bounds import confine, map_columns
+from xletkf.kernels.layout import NO_ADJUSTMENT
 
 
 def has_bounds(adjustment: InflationAndBounds) -> bool:
@@ -18,6 +19,38 @@ def has_bounds(adjustment: InflationAndBounds) -> bool:
 def is_mapped(adjustment: InflationAndBounds) -> bool:
     """Whether a variable is analysed as its logarithm or logit."""
     return not adjustment["confined"] and has_bounds(adjustment)
+
+
+def at_columns(adjustment: InflationAndBounds, columns: Any) -> InflationAndBounds:
+    """The adjustment of some of a variable's columns."""
+    if not np.ndim(adjustment["lower"]):
+        return adjustment
+    return adjustment | {side: adjustment[side][columns] for side in ("lower", "upper")}
+
+
+def with_bounds(
+    adjustment: InflationAndBounds, lower: Any, upper: Any, shape: Any
+) -> InflationAndBounds:
+    """The adjustment of a chunk of this shape, given its part of the bounds."""
+    if not np.ndim(adjustment["lower"]):
+        return adjustment
+    lower, upper = (np.broadcast_to(each, shape).ravel() for each in (lower, upper))
+    return adjustment | {"lower": lower, "upper": upper}
+
+
+def on_bounds(values: np.ndarray, adjustment: InflationAndBounds, frozen: Any = False) -> Any:
+    """For each member of `values[member, column]`, whether it is on a bound or beyond."""
+    return (
+        ((values <= adjustment["lower"]) | (values >= adjustment["upper"])) & ~np.asarray(frozen)
+    ).any(axis=1)
+
+
+def only_bounds(adjustments: np.ndarray) -> np.ndarray:
+    """The kernels' records without any inflation."""
+    plain = adjustments.copy()
+    for key in NO_ADJUSTMENT.keys() - {"lower", "upper", "confined", "kind"}:
+        plain[key] = NO_ADJUSTMENT[key]
+    return plain
 
 
 def bounds_table(adjustment: InflationAndBounds, columns: int) -> np.ndarray:
@@ -30,7 +63,7 @@ def bounds_table(adjustment: InflationAndBounds, columns: int) -> np.ndarray:
 def _applied(kernel: Any, values: Any, like: Any, adjustment: Any, *more: bool) -> np.ndarray:
     values = np.array(values, np.float64, order="C")
     if has_bounds(adjustment):
-        like = np.require(like, np.float64, "CW")
+        like = np.require(like, np.float64, ["C", "W"])
         kernel(values, like, bounds_table(adjustment, values.shape[1]), *more)
     return values
 
@@ -78,6 +111,8 @@ def mix_members(
 ) -> np.ndarray:
     """Multiply the anomalies of `values[member, column]` by a number or a matrix, within bounds."""
     before = np.array(values, np.float64, order="C")
+    if adjustment.get("chooses") and on_bounds(before, adjustment, frozen).any():
+        adjustment = adjustment | {"confined": 1.0}
     mixed = unwrapped(before, adjustment["period"]) if adjustment["period"] else before.copy()
     if is_mapped(adjustment):
         mixed = to_unbounded(mixed, adjustment, before)

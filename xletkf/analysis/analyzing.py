@@ -20,6 +20,7 @@ from xletkf.analysis.pieces import update_variables
 from xletkf.analysis.plan import Plan
 from xletkf.analysis.problem import Problem
 from xletkf.analysis.report import make_report, warn_left_out
+from xletkf.analysis.roles import predict_static
 from xletkf.analysis.table import column
 from xletkf.core.errors import warn
 from xletkf.core.geometry import Geometries
@@ -138,6 +139,7 @@ def analyze_problem(problem: Problem, threads: int, return_report: bool) -> Any:
     """`analyze`, once its settings are checked."""
     network, fields, key = problem.network, problem.fields, _noise_key(problem)
     predicted = _predict_background(network, threads)
+    static = predict_static(network, slice(0, len(network.observed.value)))
     if fields.is_lazy:
         from xletkf.analysis.lazy import for_workers
         from xletkf.core.graphs import constant, delay, read_again
@@ -148,12 +150,13 @@ def analyze_problem(problem: Problem, threads: int, return_report: bool) -> Any:
                 name: each.data if each.chunks is None else read_again(each.data)
                 for name, each in network.plan.on_bounds.items()
             }
-            delayed = delay(_compare, for_workers(network), predicted, key, True, on_bounds)
+            static = static if hasattr(static, "dask") else constant(static)
+            delayed = delay(_compare, for_workers(network), predicted, static, key, True, on_bounds)
             return fields.restore(_update_lazily(network, delayed))
-        innovations = _compare(for_workers(network), np.asarray(predicted), key, False)
+        innovations = _compare(for_workers(network), np.asarray(predicted), static, key, False)
         analysis = _update_lazily(network, constant(innovations))
     else:
-        innovations = _compare(network, np.asarray(predicted), key, not return_report)
+        innovations = _compare(network, np.asarray(predicted), static, key, not return_report)
         del predicted
         analysis = _update_in_memory(innovations, threads)
     if not return_report:
@@ -210,11 +213,16 @@ def _predict(network: Network, dataset: xr.Dataset, threads: int, first_pass: bo
 
 
 def _compare(
-    network: Network, predicted: np.ndarray, key: int, warns: bool, on_bounds: Any = None
+    network: Network,
+    predicted: np.ndarray,
+    static: Any,
+    key: int,
+    warns: bool,
+    on_bounds: Any = None,
 ) -> Innovations:
     if on_bounds:
         network = replace(network, plan=network.plan.decided(on_bounds))
-    innovations = Innovations.of(network, predicted, key)
+    innovations = Innovations.of(network, predicted, key, static)
     if warns:
         warn_left_out(innovations.observed, "Pass return_report=True")
     return innovations
@@ -238,7 +246,7 @@ def _update_in_memory(innovations: Innovations, threads: int) -> xr.Dataset:
     }
     values, quality = update_variables(innovations, fields.dataset.variables, factors, threads)
     for name, each in quality.items():
-        each.report(name)
+        each.report(name, fields.labels)
     return _assemble(fields, values, factors)
 
 

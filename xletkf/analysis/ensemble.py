@@ -38,11 +38,8 @@ class Fields:
                 f"The ensemble must be a DataArray or a Dataset, not {type(ensemble).__name__}."
             )
         member_dim = find_member_dim(ensemble, member_dim)
-        if ensemble.sizes[member_dim] < 2:
-            raise ValueError(
-                f"The ensemble has {ensemble.sizes[member_dim]} member along {member_dim!r}. "
-                "A covariance needs at least 2 members."
-            )
+        if not ensemble.sizes[member_dim]:
+            raise ValueError(f"The ensemble has no member along {member_dim!r}.")
         if isinstance(ensemble, xr.Dataset):
             return cls(ensemble, member_dim, False, None)
         name = DEFAULT_NAME if ensemble.name is None else ensemble.name
@@ -51,6 +48,11 @@ class Fields:
     @property
     def members(self) -> int:
         return self.dataset.sizes[self.member_dim]
+
+    @property
+    def labels(self) -> np.ndarray:
+        """The members' labels, or their positions if they have none."""
+        return self.dataset[self.member_dim].values
 
     @property
     def names(self) -> list[Any]:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xletkf.analysis.domain import Domain
-from xletkf.analysis.filters import LETKF
+from xletkf.analysis.filters import LETKF, Filter
 from xletkf.analysis.localization import Localization
 from xletkf.core.geometry import Grid
 from xletkf.core.geometry.levels import kind_of_level
@@ -36,6 +36,8 @@ class Group:
     sizes: dict[Hashable, int]  # the dimensions along which the transform changes
     curves: tuple[np.ndarray | None, ...] = (None, None)  # the tables of users' tapers
     spacing: float = 0.0  # of the lattice on which the transforms are computed, if there is one
+    static_weight: float = 0.0
+    own: Filter | None = None  # a user's, in place of the LETKF
 
     def sites(self, sizes: dict[Hashable, int], region: Mapping[Hashable, slice]) -> np.ndarray:
         """The kernels' `[SITE_SIZE, point]` table for a region of the grid with these sizes."""
@@ -130,7 +132,9 @@ def group_of(
     )
     spacing = float(chosen.coarse or 0) if grid else 0.0
     return Group(
-        (name,), grid, (tapers[0], tapers[1]), observed, radii, inputs, sizes, curves, spacing
+        *((name,), grid, (tapers[0], tapers[1]), observed, radii, inputs, sizes, curves, spacing),
+        static_weight=float(chosen.static_weight or 0),
+        own=chosen if isinstance(chosen, Filter) else None,
     )
 
 
@@ -147,6 +151,8 @@ def join(groups: list[Group], new: Group) -> None:
             group.radii,
             group.sizes,
             group.spacing,
+            group.static_weight,
+            id(group.own),
             geometry,
         )
 

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import threading
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from xletkf.analysis import tiles as tiling
 from xletkf.analysis.coarse import update_coarsely
 from xletkf.analysis.network import Network
-from xletkf.analysis.nonlocal_obs.weighing import Reach
+from xletkf.analysis.nonlocal_obs.weighing import Reach, Step
 from xletkf.analysis.operator.predict import comparable
+from xletkf.analysis.own_filter import Standardized, update_with
 from xletkf.analysis.plan import Plan
+from xletkf.analysis.roles import Departures, perturbations, predict_static
 from xletkf.core.threads import map_threads
 from xletkf.kernels import layout
 from xletkf.kernels.dense import ROWS_AT_ONCE, room
@@ -66,8 +71,10 @@ class Neighbours:
 def has_one_kernel(plan: Plan) -> bool:
     """Whether `update_tiles` serves every group, as the compiled loop needs."""
     variables = plan.fields.dataset.variables
-    return not any(
-        group.spacing or sum(variables[name].size for name in group.names) >= _DEEP_VALUES
+    return not plan.has_roles and not any(
+        group.spacing
+        or group.own is not None
+        or sum(variables[name].size for name in group.names) >= _DEEP_VALUES
         for group in plan.groups
     )
 
@@ -83,6 +90,8 @@ class Innovations:
         key: Seeds the noise of this analysis.
         reach: Stands in for the neighbours where observations are not at points.
         plain: As `has_one_kernel`.
+        departures: If there are static or passive members. The batch is the ordinary ones'.
+        findings: What the chunks of a lazy analysis have found so far, by variable.
     """
 
     network: Network
@@ -94,9 +103,14 @@ class Innovations:
     neighbours: Neighbours | None
     reach: Reach | None
     plain: bool
+    departures: Departures | None = None
+    first: int = 0  # of the rows of `observed`
+    findings: dict[Hashable, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, network: Network, predicted: np.ndarray, key: int) -> Innovations:
+    def of(
+        cls, network: Network, predicted: np.ndarray, key: int, static: Any = None
+    ) -> Innovations:
         """All observations of a network against `predicted[obs, member]`."""
         predicted = comparable(network, predicted)
         observed = Observed(*(each.copy() for each in network.observed))
@@ -105,7 +119,7 @@ class Innovations:
         if network.nonlocal_obs is None:
             neighbours = Neighbours(network, observed.position, len(predicted), reused=False)
         scores, plain = np.zeros(layout.SCORE_SIZE), has_one_kernel(network.plan)
-        return cls.in_place(network, observed, rows, batch, scores, key, neighbours, plain)
+        return cls.in_place(network, observed, rows, batch, scores, key, neighbours, plain, static)
 
     @classmethod
     def in_place(
@@ -118,30 +132,122 @@ class Innovations:
         key: int,
         neighbours: Neighbours | None,
         plain: bool,
+        static: Any = None,
+        noise: np.ndarray | None = None,
     ) -> Innovations:
-        """Some rows against the predictions in `batch.anomalies`, which are scaled in place."""
+        """Some rows against the predictions in `batch.anomalies`, which are scaled in place.
+
+        `static` is `predict_static`, if that is at hand. `noise[obs, member]` perturbs the
+        observations for the passive members, in units of the errors. By default it is drawn.
+        """
         begin, end, members = rows.start, rows.stop, network.plan.fields.members
-        used = scale_batch(observed, begin, end, members, network.outlier_threshold, batch, scores)
-        reach = network.nonlocal_obs and network.nonlocal_obs.reach(network, batch, begin, end)
-        return cls(network, observed, batch, end - begin, used, key, neighbours, reach, plain)
+        departures, places = None, network.nonlocal_obs
+        if network.plan.has_roles:
+            static = predict_static(network, rows) if static is None else static
+            predicted = batch.anomalies[: end - begin, :members]
+            departures = Departures.of(
+                network, observed, rows, predicted, static, scores, key, noise
+            )
+            batch, used = departures.batch(0), departures.used
+        else:
+            used = scale_batch(
+                observed, begin, end, members, network.outlier_threshold, batch, scores
+            )
+            if places and places.whitener is not None:
+                places.whitener.whiten(batch, begin, end)
+        reach = places and places.reach(network, batch, begin, end)
+        return cls(
+            network,
+            observed,
+            batch,
+            end - begin,
+            used,
+            key,
+            neighbours,
+            reach,
+            plain,
+            departures,
+            begin,
+        )
+
+    def concern(self, name: Hashable) -> bool:
+        """Whether a variable's filter heeds any of them. If not, it is not inflated either."""
+        group = next(n for n, each in enumerate(self.network.plan.groups) if name in each.names)
+        return bool((self.network.wanted[group, self._kinds] != layout.UNHEEDED).any())
+
+    @functools.cached_property
+    def _kinds(self) -> np.ndarray:
+        kind = self.batch.kind[: self.count]
+        return np.flatnonzero(np.bincount(kind[kind >= 0]))
+
+    @functools.cached_property
+    def _standardized(self) -> Standardized:
+        members, rows = self.network.plan.ordinary, slice(self.first, self.first + self.count)
+        batch, root = Batch(*(each[: self.count] for each in self.batch)), math.sqrt(members - 1)
+        observed = batch.value / np.sqrt(self.observed.variance[rows])
+        with np.errstate(all="ignore"):  # in the rows that are not used
+            departures = batch.anomalies[:, :members] - batch.innovation[:, None]
+            predicted = observed[:, None] + root * departures
+        draws = perturbations(self.key, batch, self.count, members)
+        return Standardized(batch, predicted, observed, draws)
 
     def candidates(self, tiles: Tiles) -> Candidates:
         """The observations at points that may reach each tile."""
         assert self.neighbours is not None
         return self.neighbours.candidates(tiles)
 
-    def update(self, ensemble: Ensemble, tiles: Tiles, threads: int | None = None) -> None:
+    def update(
+        self,
+        ensemble: Ensemble,
+        tiles: Tiles,
+        threads: int | None = None,
+        static: np.ndarray | None = None,
+    ) -> None:
         """Analyse the tiles of a matrix, in place.
 
-        With `threads` they are shared out in stretches, between which Ctrl-C is heard.
+        With `threads` they are shared out in stretches, between which Ctrl-C is heard. A hybrid
+        needs `static`, from `StateVector.read_static`.
         """
-        if self.reach is not None:
-            self.reach.update(ensemble, tiles, self.key, threads or 1)
-        elif self.plain:
+        if self.plain and self.reach is None:
             self._update_plainly(ensemble, tiles, 0, len(tiles.group), threads)
-        else:
-            for first, last in tiling.group_spans(tiles):
+            return
+        plan = self.network.plan
+        for first, last in tiling.group_spans(tiles):
+            group, step = plan.groups[tiles.group[first]], None
+            if not self.concern(group.names[0]):
+                continue
+            if group.own is not None:
+                step = functools.partial(update_with, group.own, self._standardized, self.key)
+            elif self.departures and (group.static_weight or len(ensemble.values) > plan.ordinary):
+                step = functools.partial(
+                    self.departures.update, group.static_weight, static, self.key
+                )
+            if self.reach is not None:
+                some = tiling.some_tiles(tiles, first, last)
+                self.reach.update(ensemble, some, plan.ordinary, self.key, threads or 1, step)
+            elif step is not None:
+                # Python code gains nothing from threads, and sees an unlocalized variable whole.
+                self._update_by(step, ensemble, tiles, first, last, None if group.own else threads)
+            else:
                 self._update_group(ensemble, tiles, first, last, threads)
+
+    def _update_by(
+        self,
+        step: Step,
+        ensemble: Ensemble,
+        tiles: Tiles,
+        first: int,
+        last: int,
+        threads: int | None,
+    ) -> None:
+        assert self.neighbours is not None
+        near = self.neighbours.with_scratch(tiles)[0]
+
+        def update(span: tuple[int, int]) -> None:
+            own = near._replace(start=near.start[slice(*span)], stop=near.stop[slice(*span)])
+            step(ensemble, tiling.some_tiles(tiles, *span), own)
+
+        map_threads(update, _stretches(first, last) if threads else [(first, last)], threads or 1)
 
     def _update_plainly(
         self, ensemble: Ensemble, tiles: Tiles, first: int, last: int, threads: int | None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import replace
@@ -29,7 +30,8 @@ def for_workers(network: Network) -> Network:
     shapes = {
         n: (v.dims, da.empty(v.shape, dtype=v.dtype, chunks=-1)) for n, v in variables.items()
     }
-    plan = replace(network.plan, fields=replace(fields, dataset=xr.Dataset(shapes)), on_bounds={})
+    dataset = xr.Dataset(shapes, {fields.member_dim: fields.labels})
+    plan = replace(network.plan, fields=replace(fields, dataset=dataset), on_bounds={})
     return replace(network, plan=plan, dataset=xr.Dataset(), interpolators=[], operator=None)
 
 
@@ -128,9 +130,13 @@ def _update_chunk(
         )
     labelled = {variable: xr.Variable((plan.fields.member_dim, *dims), background)}
     results, quality = update_region(innovations, group_index, labelled, adaptive, region, 1)
-    # One chunk without spread says little about the others.
-    whole = values.shape == tuple(block_info[0]["shape"])
-    (quality[variable] + QualityControl(has_spread=not whole)).report(variable)
+    (quality[variable] + QualityControl(has_spread=True)).report(variable, plan.fields.labels)
+    # One chunk without spread says little about the others, so the last one speaks for all.
+    found = innovations.findings.setdefault(variable, {})
+    found[block_info[0]["chunk-location"]] = quality[variable].has_spread
+    is_last = len(found) == math.prod(block_info[0]["num-chunks"])
+    if is_last and innovations.findings.pop(variable, None):
+        QualityControl(has_spread=any(found.values())).report_spread(variable)
     if adaptive:
         return np.concatenate([results[variable], adaptive[variable].values[None]])
     return results[variable]
@@ -154,5 +160,5 @@ def update(network: Network, innovations: Any, group_index: int, name: Hashable)
         before = xr.Variable((fields.member_dim, *fields.sizes_of(name)), waiting[: fields.members])
         before = before.astype(variable.dtype).transpose(*variable.dims)
         changed = apply_schemes(network.plan, name, before, analysis)
-        analysis = da.where(da.from_delayed(innovations.used, (), int) > 0, changed, analysis)
+        analysis = da.where(da.from_delayed(innovations.concern(name), (), bool), changed, analysis)
     return analysis, result[-1] if adapts else None

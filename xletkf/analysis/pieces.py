@@ -84,7 +84,8 @@ def map_pieces(
     rows = sum(math.prod(n for dim, n in each.items() if dim not in sizes) for each in shapes)
     # Pieces of a coarse analysis are larger, as neighbours both compute the nodes between them.
     growth = 8 if not is_placed else 2 if group and group.spacing else 1
-    per_point = max(rows * plan.fields.members * copies, 1)
+    members = plan.fields.members + (plan.static.fields.members if plan.static else 0)
+    per_point = max(rows * members * copies, 1)
     length = 64 * max(growth * _VALUES_PER_PIECE // per_point // 64, 1)
     length = length if growth > 1 else min(length, _POINTS_PER_PIECE)
     if group and is_placed and count:
@@ -124,15 +125,20 @@ def update_region(
     network = innovations.network
     background = {name: xr.Variable(each.dims, each.values) for name, each in variables.items()}
     analysis = {n: xr.Variable(v.dims, np.empty_like(v.values)) for n, v in background.items()}
+    states = network.plan.static.covering(variables, region) if network.plan.static else {}
 
     def update(piece: Piece) -> dict[Hashable, QualityControl]:
         ensemble = piece.state.read(background, adaptive)
         values = ensemble.values[:, : piece.state.count]
         quality = piece.state.check(values)
         piece.state.unwrap(values)
+        static = piece.state.read_static(states, values) if states else None
+        for name in states:
+            own = static[:, piece.state.spans[name]]  # type: ignore[index]
+            quality[name] += QualityControl(has_spread=bool((own != own[0]).any()))
         if innovations.used and values.size:
             lost = _count_lost(values)
-            innovations.update(ensemble, piece.tiles(network))
+            innovations.update(ensemble, piece.tiles(network), static=static)
             if _count_lost(values) > lost:
                 raise ValueError(
                     "The analysis overflowed. Look for huge values, such as fill values, in the "
@@ -156,8 +162,8 @@ def update_variables(
     for index, names in together(plan):
         some = {name: variables[name] for name in names}
         results, found = update_region(innovations, index, some, adaptive, {}, threads)
-        for name, result in results.items() if innovations.used else ():
-            results[name] = apply_schemes(plan, name, some[name], result)
+        for name in filter(innovations.concern, names):
+            results[name] = apply_schemes(plan, name, some[name], results[name])
         analysis, quality = analysis | results, quality | found
     return analysis, quality
 

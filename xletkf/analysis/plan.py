@@ -16,11 +16,13 @@ from xletkf.analysis.filters import LETKF, Method
 from xletkf.analysis.groups import Group, Vertical, group_of, join
 from xletkf.analysis.inflation import drift_of
 from xletkf.analysis.quality_control import InflationAndBounds
+from xletkf.analysis.static import Static
 from xletkf.core.errors import suggest, warn
 from xletkf.core.geometry import Grid
 from xletkf.core.geometry.angles import collapsed
 from xletkf.core.geometry.masks import Land
 from xletkf.core.geometry.metadata import describes_grid
+from xletkf.core.labels import require_same_labels
 from xletkf.core.quantities import is_category, period_of
 from xletkf.kernels.layout import NO_ADJUSTMENT
 
@@ -28,11 +30,12 @@ GEOMETRY_HINT = (
     "Pass geometry=Ring(dim), Cartesian((x, y)) or Sphere(lat, lon), or a mapping with one for "
     "each variable."
 )
-# Beside the kernels' record, an adjustment says which values are data.
+# Beside the kernels' record, an adjustment says which values are data, and whether each analysis
+# chooses how to keep the bounds. Bounds that differ between points are flat arrays over one member.
 _PLAIN = {
     **NO_ADJUSTMENT,
     **{"period": 0.0, "valid_least": -np.inf, "valid_most": np.inf},
-    **{"land_is_known": 0.0, "missing_is_land": 0.0},
+    **{"land_is_known": 0.0, "missing_is_land": 0.0, "chooses": 0.0},
 }
 
 
@@ -49,6 +52,26 @@ class Plan:
     vertical: Vertical
     # For unobserved variables with bounds, whether a member is on one: lazy, and not yet computed.
     on_bounds: dict[Hashable, xr.Variable]
+    static: Static | None = None
+    passive: int = 0  # how many of the members, the last ones, take the gain without forming it
+
+    @property
+    def ordinary(self) -> int:
+        """How many members are not passive."""
+        return self.fields.members - self.passive
+
+    @property
+    def has_roles(self) -> bool:
+        return self.static is not None or self.passive > 0
+
+    @property
+    def choosing(self) -> list[Hashable]:
+        """The variables that are clipped in an analysis in which a member is on a bound."""
+        return [name for name, each in self.adjustments.items() if each["chooses"]]
+
+    def side(self, name: Hashable, side: str) -> xr.Variable:
+        """A variable's "lower" or "upper" bound, along its dimensions if it varies."""
+        return _side(self.fields, name, self.adjustment(name)[side])
 
     def decided(self, on_bounds: Mapping[Hashable, Any]) -> Plan:
         """The plan, once it is known which variables have members on a bound."""
@@ -64,6 +87,11 @@ class Plan:
     def frozen(self, name: Hashable) -> xr.Variable | None:
         """The points of a variable that keep every bit: land, and those without a position."""
         return _frozen(self.lands[name], self.grids[name]) if name in self.lands else None
+
+
+def _side(fields: Fields, name: Hashable, bound: Any) -> xr.Variable:
+    sizes = fields.sizes_of(name) if np.ndim(bound) else {}
+    return xr.Variable(tuple(sizes), np.reshape(bound, tuple(sizes.values())))
 
 
 def _frozen(land: Land, grid: Grid | None) -> xr.Variable | None:
@@ -93,20 +121,66 @@ def make_plan(domain: Domain, method: Method, kinds: Sequence[Any], interpolated
     domain.check_mask_is_used(list(grids))
     groups: list[Group] = []
     vertical: Vertical = {}
-    adjustments, on_bounds = {}, {}
+    adjustments, on_bounds, static = {}, {}, Static.of(fields, filters)
     for name, each in filters.items():
         _check_placed(domain, name, grids[name])
         join(groups, group_of(domain, name, each, grids[name], vertical))
         adjustment = adjustments[name] = adjustment_of(domain, name) | each._adjustment()
+        frozen = _frozen(lands[name], grids[name])
+        adjustment |= _bounds_by_point(domain, name, adjustment, frozen)
         if name in kinds:
             adjustment["kind"] = kinds.index(name)
-            adjustment["confined"] = float(has_bounds(adjustment))
-        elif has_bounds(adjustment):
-            frozen = _frozen(lands[name], grids[name])
-            on_bounds[name] = _touches_bounds(domain, name, adjustment, frozen)
+        if not has_bounds(adjustment):
+            continue
+        if each.transform is not None or name in kinds:
+            adjustment["confined"] = float(each.transform in (None, "clip"))
+        elif static and each.static_weight and _touches(static.fields, name, adjustment, frozen):
+            adjustment["confined"] = 1.0
+        else:
+            adjustment["chooses"], on_bounds[name] = 1.0, _touches(fields, name, adjustment, frozen)
     _check_vertical(domain, filters, vertical)
     vertical = dict(sorted(vertical.items()))
-    return Plan(fields, filters, adjustments, grids, lands, groups, vertical, on_bounds)
+    return Plan(fields, filters, adjustments, grids, lands, groups, vertical, on_bounds, static)
+
+
+def check_members(fields: Fields, filters: Mapping[Hashable, LETKF]) -> None:
+    for name, each in filters.items() if fields.members < 2 else ():
+        if not each.static_weight:
+            raise ValueError(
+                f"The ensemble has 1 member along {fields.member_dim!r}. A "
+                f"covariance needs at least 2 members, or static= in the filter of {name!r}."
+            )
+        if each.inflation not in (1, ()):
+            raise ValueError(
+                f"One member has no spread for the inflation of {name!r} to act on. Leave it out, "
+                "and widen the static states instead."
+            )
+
+
+def _bounds_by_point(
+    domain: Domain, name: Hashable, adjustment: InflationAndBounds, frozen: xr.Variable | None
+) -> InflationAndBounds:
+    sizes, sides = domain.fields.sizes_of(name), {}
+    given = {side: adjustment[side] for side in ("lower", "upper")}
+    if not any(isinstance(bound, xr.DataArray) for bound in given.values()):
+        return {}
+    for side, bound in given.items():
+        if isinstance(bound, xr.DataArray):
+            bound = bound.squeeze([d for d, n in bound.sizes.items() if n == 1 and d not in sizes])
+            if not set(bound.dims) <= set(sizes):
+                raise ValueError(
+                    f"The {side} bound of {name!r} varies along {bound.dims}, but a member has "
+                    f"only {tuple(sizes)}."
+                )
+            require_same_labels(domain.fields.dataset[name], bound, f"{name!r} and its bounds")
+        sides[side] = xr.Variable(getattr(bound, "dims", ()), np.asarray(bound)).set_dims(sizes)
+    crossed = sides["lower"] >= sides["upper"]
+    if count := int((crossed if frozen is None else crossed & ~frozen).sum()):
+        raise ValueError(
+            f"The lower bound of {name!r} must be below the upper, but at {count} points it is "
+            "not. If those are land, or are to stay as they are, pass mask=."
+        )
+    return {side: each.values.ravel() for side, each in sides.items()}
 
 
 def adjustment_of(domain: Domain, name: Hashable) -> InflationAndBounds:
@@ -122,11 +196,13 @@ def adjustment_of(domain: Domain, name: Hashable) -> InflationAndBounds:
     }
 
 
-def _touches_bounds(
-    domain: Domain, name: Hashable, adjustment: InflationAndBounds, frozen: xr.Variable | None
+def _touches(
+    fields: Fields, name: Hashable, adjustment: InflationAndBounds, frozen: xr.Variable | None
 ) -> xr.Variable:
-    variable = domain.variable(name)
-    on_bound = (variable <= adjustment["lower"]) | (variable >= adjustment["upper"])
+    """Whether a member is on a bound."""
+    variable = fields.dataset.variables[name]
+    lower, upper = (_side(fields, name, adjustment[side]) for side in ("lower", "upper"))
+    on_bound = (variable <= lower) | (variable >= upper)
     return (on_bound if frozen is None else on_bound & ~frozen).any()
 
 

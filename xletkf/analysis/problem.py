@@ -22,8 +22,9 @@ from xletkf.analysis.nonlocal_obs.whitening import FromMatrix, Whitener
 from xletkf.analysis.operator.building import OperatorBuilder
 from xletkf.analysis.operator.placing import place
 from xletkf.analysis.operator.vectors import interpolators_of
-from xletkf.analysis.plan import Plan, make_plan
+from xletkf.analysis.plan import Plan, check_members, make_plan
 from xletkf.analysis.reach import warn_of_no_reach
+from xletkf.analysis.roles import check_roles
 from xletkf.analysis.table import check_layout, check_value_units, kinds_of, values_of
 from xletkf.core.errors import check_count, check_number, warn
 from xletkf.core.geometry import Geometries
@@ -42,6 +43,8 @@ class Problem:
     """The arguments that all verbs share, as `analyze` describes them.
 
     Attributes:
+        passive: How many members, the last ones, are updated without forming the gain. Their
+            spread is the filter's error. They get no inflation, and count in no score or moment.
         order: The order in which to take the observations, with all that is given for each.
         lazily: Leave what needs a pass over a lazy ensemble, `plan.on_bounds`, to be computed.
     """
@@ -62,12 +65,16 @@ class Problem:
     errors: CorrelatedErrors | Whitener | None = None
     withhold: Any = None
     seed: int = 0
+    passive: int = 0
     order: np.ndarray | None = field(default=None, metadata=_MANNER)
     lazily: bool = field(default=False, metadata=_MANNER)
 
     def __post_init__(self) -> None:
         check_layout(self.observations)
         check_count("seed", self.seed)
+        check_count("passive", self.passive)
+        if self.passive > max(self.fields.members - 2, 0):
+            raise ValueError(f"{self.passive} passive members leave fewer than 2 others.")
         if self.outlier_threshold is not None:
             check_number("outlier_threshold", self.outlier_threshold, positive=True)
         if self.operator is not None and not callable(self.operator):
@@ -85,6 +92,7 @@ class Problem:
         settled = {name: getattr(self, name) for name in ("method", *SETTINGS)}
         footprint = self.checked_footprint
         return settled | {
+            "passive": self.passive or None,
             "ensemble": self.fields.dataset,
             "observations": self.ordered,
             "footprint": footprint and footprint.matrix,
@@ -153,6 +161,8 @@ class Problem:
     def _plan(self, method: Method, kinds: list[Any]) -> Plan:
         by_distance = nonlocal_obs.by_distance(method)
         plan = make_plan(self.domain, by_distance, kinds, interpolated=self._operator is None)
+        check_members(self.fields, plan.filters)
+        plan = replace(plan, passive=self.passive)
         if self._is_nonlocal and any(group.spacing for group in plan.groups):
             warn(
                 "coarse= has no effect with footprints, correlated errors or ByCorrelation: every "
@@ -221,10 +231,11 @@ class Problem:
         unwanted = (wanted == layout.UNHEEDED).all(axis=0)[kind]
         observed.status[(observed.status == layout.USED) & unwanted] = layout.UNWANTED
         warn_of_no_reach(plan, observed, wanted)
-        if not self._is_nonlocal:
-            return network
-        given = self.checked_footprint, self.whitener
-        return nonlocal_obs.extended(network, self.method, *given, unplaced)
+        if self._is_nonlocal:
+            given = self.checked_footprint, self.whitener
+            network = nonlocal_obs.extended(network, self.method, *given, unplaced)
+        check_roles(network)
+        return network
 
     def network_with(self, method: Method) -> Network:
         """The network with other radii or inflation. It shares the observations' arrays."""

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from xletkf.core.errors import warn
 
-InflationAndBounds = dict[str, float]
+InflationAndBounds = dict[str, Any]
 
 _FILLS = np.array(
     [-999, -999.9, -9999, -9999.9, -99999, -999999, 9.969209968386869e36]
@@ -19,6 +20,7 @@ _FILLS = np.array(
 _HUGE = 1e15
 # Advection leaves a tracer just beyond its bound: by this share of its range, or by rounding.
 _SLACK, _ROUNDING = 1e-3, 1e-7
+_MAY_CLIP = "With transform='clip' they may lie on them. "
 
 
 def _is_fill(values: np.ndarray) -> np.ndarray:
@@ -68,17 +70,18 @@ class QualityControl:
         frozen = np.zeros(least.shape, bool) if frozen is None else frozen
         invalid = is_invalid(values, least, most, adjustment) & ~frozen
         frozen |= invalid
-        gaps = np.isnan(values[:, np.isnan(least) & ~frozen])
+        holed = values[:, np.isnan(least) & ~frozen]
+        gaps = np.isnan(holed)
         gaps = gaps[:, ~gaps.all(axis=0)]
         if frozen.any():
-            least, most = least[~frozen], most[~frozen]
+            least, most = np.where(frozen, np.nan, [least, most])
         _check_bounds(name, least, most, adjustment)
         suspect = adjustment["noise"] and not (
             adjustment["land_is_known"] or adjustment["confined"]
         )
         return cls(
             gaps.shape[1],
-            bool((most > least).any()),
+            bool((most > least).any() or (np.fmax.reduce(holed) > np.fmin.reduce(holed)).any()),
             0 if adjustment["missing_is_land"] else int(invalid.sum()),
             int(looks_like_land(least[least == most]).sum()) if suspect else 0,
             frozenset(np.flatnonzero(gaps.any(axis=1)).tolist()),
@@ -93,16 +96,20 @@ class QualityControl:
             self.lacking | other.lacking,
         )
 
-    def report(self, name: Hashable) -> None:
-        self.report_missing(name)
+    def report(self, name: Hashable, labels: np.ndarray | None = None) -> None:
+        self.report_missing(name, labels)
         self.report_spread(name)
 
-    def report_missing(self, name: Hashable) -> None:
+    def report_missing(self, name: Hashable, labels: np.ndarray | None = None) -> None:
+        """`labels` are those of all the members."""
         if self.partly_missing:
-            members = ", ".join(map(str, sorted(self.lacking)[:10]))
+            first = sorted(self.lacking)[:10]
+            members = ", ".join(map(str, first if labels is None else labels[first]))
+            if labels is None or np.array_equal(labels, np.arange(len(labels))):
+                members = f"counted from 0: {members}"
             warn(
                 f"{self.partly_missing} points of {name!r} are missing in only some members "
-                f"(counted from 0: {members}). They count as masked: the analysis leaves every "
+                f"({members}). They count as masked: the analysis leaves every "
                 "member there as it is."
             )
         if self.invalid:
@@ -133,10 +140,19 @@ def _check_bounds(
     if np.isinf(least).any() or np.isinf(most).any():
         raise ValueError(f"{name!r} holds infinite values. Mark missing points with NaN.")
     low, high = np.nanmin(least), np.nanmax(most)
-    slack = max(_SLACK * (high - low), _ROUNDING * max(abs(low), abs(high), 1))
-    if not adjustment["confined"] or low < lower - slack or high > upper + slack:
-        raise ValueError(
-            f"{name!r} reaches from {low:g} to {high:g}, but its members must lie "
-            f"{'' if adjustment['confined'] else 'strictly '}between the bounds {lower:g} and "
-            f"{upper:g}. If those points are land, pass mask=."
-        )
+    if adjustment["confined"]:
+        slack = max(_SLACK * (high - low), _ROUNDING * max(abs(low), abs(high), 1))
+        outside = (least < lower - slack) | (most > upper + slack)
+    else:
+        outside = (least <= lower) | (most >= upper)
+    if not outside.any():
+        return
+    where, at = "", outside.argmax()
+    if np.ndim(lower):
+        where, low, high, lower, upper = " at one point", least[at], most[at], lower[at], upper[at]
+    may_clip = not adjustment["confined"] and lower <= low and high <= upper
+    raise ValueError(
+        f"{name!r} reaches from {low:g} to {high:g}{where}, but its members must lie "
+        f"{'' if adjustment['confined'] else 'strictly '}between the bounds {lower:g} and "
+        f"{upper:g}. {_MAY_CLIP if may_clip else ''}If those points are land, pass mask=."
+    )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.adjusting import confined, narrow, wrapped
+from xletkf.analysis.adjusting import confined, narrow, with_bounds, wrapped
 from xletkf.analysis.inflation import Scheme
 from xletkf.analysis.plan import Plan
 from xletkf.analysis.quality_control import InflationAndBounds
@@ -38,8 +38,9 @@ def apply_schemes(plan: Plan, name: Hashable, before: xr.Variable, after: Any) -
             _held,
             *(each if each.chunks is None else each.chunk({dim: -1}) for each in given),
             False if frozen is None else frozen,
+            *(plan.side(name, side) for side in ("lower", "upper")),
             kwargs={"adjustment": plan.adjustment(name), "what": f"{what} gave {name!r}"},
-            input_core_dims=[[dim], [dim], [dim], []],
+            input_core_dims=[[dim], [dim], [dim], [], [], []],
             output_core_dims=[[dim]],
             output_dtypes=[after.dtype],
             dask="parallelized",
@@ -53,6 +54,8 @@ def _held(
     before: np.ndarray,
     after: np.ndarray,
     frozen: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
     adjustment: InflationAndBounds,
     what: str,
 ) -> np.ndarray:
@@ -60,6 +63,7 @@ def _held(
     kept = np.asarray(frozen)[..., None] | np.isnan(after).any(axis=-1, keepdims=True)
     if not (np.isfinite(answer) | kept).all():
         raise ValueError(f"{what} values that are not finite. Does it divide by a spread of zero?")
+    adjustment = with_bounds(adjustment, lower, upper, answer.shape[:-1])
     values, old = (each.reshape(-1, each.shape[-1]).T for each in (answer, before))
     values = confined(values, old, adjustment)
     values = narrow(wrapped(values, adjustment), after.dtype, adjustment)

@@ -9,10 +9,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.adjusting import has_bounds, mix_members, narrow, wrapped
+from xletkf.analysis.adjusting import (
+    bounds_table,
+    has_bounds,
+    is_mapped,
+    mix_members,
+    narrow,
+    wrapped,
+)
 from xletkf.analysis.network import Network
 from xletkf.analysis.plan import Plan
-from xletkf.analysis.quality_control import QualityControl
+from xletkf.analysis.quality_control import InflationAndBounds, QualityControl, is_invalid
 from xletkf.analysis.tiles import make_tiles, noise_identity
 from xletkf.core.quantities import unwrapped
 from xletkf.kernels.copying import Offsets, gather, scatter
@@ -69,6 +76,21 @@ class StateVector:
         for name, span in self.spans.items():
             if (frozen := plan.frozen(name)) is not None:
                 self.frozen[span] = self.columns_of(name, frozen)
+        self._sides = {
+            name: {
+                side: self.columns_of(name, plan.side(name, side)) for side in ("lower", "upper")
+            }
+            for name in self.spans
+            if np.ndim(plan.adjustment(name)["lower"])
+        }
+        self.bounds = np.zeros((self.width if self._sides else 0, 2))
+        for name, span in self.spans.items() if self._sides else ():
+            self.bounds[span] = bounds_table(self.adjustment(name), span.stop - span.start)
+
+    def adjustment(self, name: Hashable) -> InflationAndBounds:
+        """A variable's, with any points' own bounds in the order of its columns."""
+        adjustment = self.plan.adjustment(name)
+        return adjustment | self._sides[name] if name in self._sides else adjustment
 
     def part(self, matrix: np.ndarray, name: Hashable) -> np.ndarray:
         """A view of one variable in `matrix[..., column]`, with its own shape."""
@@ -82,7 +104,13 @@ class StateVector:
 
     def restored(self, values: np.ndarray, name: Hashable, dims: tuple[Hashable, ...]) -> Any:
         """A copy of that view, as the user has the variable."""
-        adjustment, part = self.plan.adjustment(name), self.view(values, name, dims).copy()
+        adjustment, part = self.adjustment(name), self.view(values, name, dims).copy()
+        if name in self._sides:
+            sides = {
+                side: self.view(self.bounds.T[[n]], name, dims)
+                for n, side in enumerate(("lower", "upper"))
+            }
+            adjustment = adjustment | sides
         return narrow(wrapped(part, adjustment), self.dtypes[name], adjustment)
 
     def numbers(self, name: Hashable) -> xr.Variable:
@@ -148,12 +176,13 @@ class StateVector:
 
     def read(self, variables: Variables, adaptive: Variables) -> Ensemble:
         """The matrix of some variables and of their adaptive factors, which cover the region."""
-        ensemble = new_ensemble(self.plan.fields.members, self.width)._replace(frozen=self.frozen)
+        ensemble = new_ensemble(self.plan.fields.members, self.width)
+        ensemble = ensemble._replace(frozen=self.frozen, bounds=self.bounds)
         for name, span in self.spans.items():
             self.gather(name, variables[name], ensemble.values, span.start)
             if name in adaptive:
                 self.take(name, adaptive[name], ensemble.adaptive)
-            if self.plan.adjustment(name)["noise"]:
+            if self.adjustment(name)["noise"]:
                 sizes = self.plan.fields.sizes_of(name)
                 index = {
                     dim: self.columns_of(name, xr.Variable((dim,), np.arange(size)))
@@ -162,12 +191,36 @@ class StateVector:
                 ensemble.identity[span] = noise_identity(name, sizes, index)
         return ensemble
 
+    def read_static(self, variables: Variables, values: np.ndarray) -> np.ndarray | None:
+        """The matrix of the static members in the region, which is checked against `values`."""
+        if self.plan.static is None:
+            return None
+        static = np.zeros((self.plan.static.fields.members, self.width))
+        for name in self.spans.keys() & variables.keys():
+            span, adjustment = self.spans[name], self.adjustment(name)
+            self.gather(name, variables[name], static, span.start)
+            part, unused = (
+                static[:, span],
+                self.frozen[span] | np.isnan(values[:, span]).any(axis=0),
+            )
+            least, most = part.min(axis=0), part.max(axis=0)
+            lacking = ~np.isfinite(most - least) | is_invalid(part, least, most, adjustment)
+            if (lacking & ~unused).any():
+                raise ValueError(
+                    f"The static states of {name!r} are missing, or hold a fill value, at points "
+                    "where the ensemble has data. Fill them in, or pass mask=."
+                )
+            if is_mapped(adjustment):
+                QualityControl.of(f"static {name}", part, adjustment, unused)
+        self.unwrap(static)
+        return static
+
     def write(
         self, ensemble: Ensemble, background: Variables, targets: Variables, adaptive: Variables
     ) -> None:
         """Store an analysis within its bounds or its turn. What did not change keeps its bits."""
         for name, span in self.spans.items():
-            adjustment, part = self.plan.adjustment(name), ensemble.values[:, span]
+            adjustment, part = self.adjustment(name), ensemble.values[:, span]
             if adjustment["period"]:
                 before = np.empty(part.shape)
                 self.gather(name, background[name], before, 0)
@@ -186,23 +239,21 @@ class StateVector:
     def check(self, values: np.ndarray) -> dict[Hashable, QualityControl]:
         """What is notable in each variable, but for its land. Invalid columns become frozen."""
         return {
-            name: QualityControl.of(
-                name, values[:, span], self.plan.adjustment(name), self.frozen[span]
-            )
+            name: QualityControl.of(name, values[:, span], self.adjustment(name), self.frozen[span])
             for name, span in self.spans.items()
         }
 
     def unwrap(self, values: np.ndarray) -> None:
         """Put each point's directions in one piece, so that they have a mean and a spread."""
         for name, span in self.spans.items():
-            if period := self.plan.adjustment(name)["period"]:
+            if period := self.adjustment(name)["period"]:
                 together = unwrapped(values[:, span], period)
                 kept = self.frozen[span] | np.isnan(together)
                 values[:, span] = np.where(kept, values[:, span], together)
 
     def mix(self, values: np.ndarray, name: Hashable, mixing: float | np.ndarray) -> None:
         """Multiply a variable's anomalies by a number or a matrix, in place."""
-        span, adjustment = self.spans[name], self.plan.adjustment(name)
+        span, adjustment = self.spans[name], self.adjustment(name)
         values[:, span] = mix_members(values[:, span], mixing, adjustment, self.frozen[span])
 
     def tiles(self, network: Network) -> Tiles:

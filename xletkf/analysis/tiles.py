@@ -61,7 +61,10 @@ def make_tiles(
                 curves.append(curve)
         space = (each.grid.periods, each.grid.geometry._sphere_radius) if each.grid else (0, 0)
         filters.append((*tapers, *space))
-    adjustments = [tuple(map(each.get, layout.NO_ADJUSTMENT)) for each in plan.adjustments.values()]
+    adjustments = [
+        tuple(map((each | _widest(each)).get, layout.NO_ADJUSTMENT))
+        for each in plan.adjustments.values()
+    ]
     return Tiles(
         np.ascontiguousarray(np.concatenate(sites)),
         np.concatenate(group),
@@ -73,6 +76,13 @@ def make_tiles(
         np.array(adjustments, layout.ADJUSTMENT),
         np.concatenate(curves),
     )
+
+
+def _widest(adjustment: Mapping[str, Any]) -> dict[str, Any]:
+    """Where points have their own bounds, a record says only that there are some."""
+    if not np.ndim(adjustment["lower"]):
+        return {}
+    return {"lower": np.finfo(float).min, "upper": np.finfo(float).max}
 
 
 def group_spans(tiles: Tiles) -> list[tuple[int, int]]:

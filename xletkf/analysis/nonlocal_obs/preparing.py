@@ -19,7 +19,7 @@ from xletkf.analysis.nonlocal_obs.correlation import ByCorrelation
 from xletkf.analysis.nonlocal_obs.errors import CorrelatedErrors
 from xletkf.analysis.nonlocal_obs.footprints import Footprint
 from xletkf.analysis.nonlocal_obs.weighing import NonlocalObservations
-from xletkf.analysis.nonlocal_obs.whitening import FromMatrix, Whitener, described_by
+from xletkf.analysis.nonlocal_obs.whitening import FromMatrix, Whitener, aligned, described_by
 from xletkf.analysis.operator.placing import place
 from xletkf.analysis.plan import make_plan
 from xletkf.analysis.table import column, values_of
@@ -74,7 +74,7 @@ def whitener_of(
         )
     count = observations.sizes["obs"]
     if errors.covariance is not None:
-        return FromMatrix(errors.covariance, count, order)
+        return FromMatrix(aligned(errors.covariance, observations, order), count, order)
     observed, grid = values_of(observations, np.zeros(count, np.int64)), None
     if errors.length_scale is not None or not errors.blocks:
         domain = Domain(fields, observations, geometry, False, grids)
@@ -99,7 +99,7 @@ def by_distance(method: Any) -> Any:
     if isinstance(method, Mapping):
         return {name: by_distance(each) for name, each in method.items()}
     chosen = _by_correlation(method)
-    return replace(method, localization=chosen.placed) if chosen else method
+    return method._with(localization=chosen.placed) if chosen else method
 
 
 def _regrouped(network: Network, method: Method) -> tuple[Network, dict[int, ByCorrelation]]:

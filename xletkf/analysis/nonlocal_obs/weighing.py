@@ -6,7 +6,7 @@ They are made for a few tiles at a time, so there is no array of points by obser
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +28,9 @@ from xletkf.kernels.update import update_tiles
 
 _TILES_AT_ONCE, _WEIGHTS_AT_ONCE = 32, 2**19
 
+# An analysis step in place of the LETKF's, for some tiles of one group.
+Step = Callable[[Ensemble, Tiles, Candidates], None]
+
 
 @dataclass(frozen=True, eq=False)
 class NonlocalObservations:
@@ -39,9 +42,7 @@ class NonlocalObservations:
     whitener: Whitener | None
 
     def reach(self, network: Network, batch: Batch, begin: int, end: int) -> Reach:
-        """Make the scaled batch of observations `begin` to `end` ready, in place."""
-        if self.whitener is not None:
-            self.whitener.whiten(batch, begin, end)
+        """For the scaled and whitened batch of observations `begin` to `end`."""
         part = slice(*np.searchsorted(self.owner, [begin, end]))
         owner = self.owner[part] - begin
         places = layout.new_batch(1, 0)._replace(
@@ -79,13 +80,17 @@ class Reach:
         weigh_places(tiles, self.places, candidates, slot, scratch, weights)
         return near, weights
 
-    def update(self, ensemble: Ensemble, tiles: Tiles, key: int, threads: int = 1) -> None:
-        """The analysis step on all the tiles."""
-        for first, last in tiling.group_spans(tiles):
-            self._update_group(ensemble, tiling.some_tiles(tiles, first, last), key, threads)
-
-    def _update_group(self, ensemble: Ensemble, tiles: Tiles, key: int, threads: int) -> None:
-        group, members, total = int(tiles.group[0]), len(ensemble.values), len(tiles.group)
+    def update(
+        self,
+        ensemble: Ensemble,
+        tiles: Tiles,
+        members: int,
+        key: int,
+        threads: int,
+        own_step: Step | None,
+    ) -> None:
+        """The analysis step on one group's tiles. The first `members` members are ordinary."""
+        group, total = int(tiles.group[0]), len(tiles.group)
         rule, chosen = tiles.filters[group], self.by_correlation.get(group)
         tapered = rule["taper"] != layout.NO_TAPER or rule["vertical_taper"] != layout.NO_TAPER
         rest = np.zeros(0, np.int64)
@@ -100,7 +105,7 @@ class Reach:
                 return tiling.every_observation(some, self.count)
             near, weights = self.by_distance(some) if tapered else (rest, None)
             if chosen is not None:
-                points = ensemble.values.T[some.columns[some.first_row[:-1]]]
+                points = ensemble.values[:members].T[some.columns[some.first_row[:-1]]]
                 more = correlation_weights(
                     standardized(points), predicted, chosen._threshold(members)
                 )
@@ -122,6 +127,9 @@ class Reach:
             scratch = layout.new_scratch(members, self.count)
             for first in starts[share::threads]:
                 some = tiling.some_tiles(tiles, first, first + step)
+                if own_step is not None:
+                    own_step(ensemble, some, weighed(some))
+                    continue
                 observations = self.batch, self.count, weighed(some)
                 update_tiles(ensemble, some, 0, len(some.group), *observations, scratch, key)
 

@@ -124,11 +124,8 @@ def _undeclared(
 ) -> np.ndarray:
     """Which constant corners are taken for land. Others beside varying ones are only counted."""
     level = values[0].astype(float)
-    constant = (
-        constant
-        & (level != interpolator.adjustment["lower"])
-        & (level != interpolator.adjustment["upper"])
-    )
+    for side in ("lower", "upper"):
+        constant = constant & ~np.isin(level, interpolator.adjustment[side])
     others = np.where(varying, values, np.nan)
     # Where varying members sit on the same number, it is a limit such as no rain.
     for corner in range(constant.shape[-1]):
@@ -137,7 +134,10 @@ def _undeclared(
     count = np.maximum(varying.sum(axis=-1, keepdims=True), 1)
     centre, spread = (
         np.nan_to_num(each).sum(axis=-1, keepdims=True) / count
-        for each in (others.mean(axis=0, dtype=float), others.std(axis=0, ddof=1, dtype=float))
+        for each in (
+            others.mean(axis=0, dtype=float),
+            others.std(axis=0, ddof=len(others) > 1, dtype=float),
+        )
     )
     value, error = interpolator.observed.T[:, :, None]
     far = np.where(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.adjusting import mix_members, narrow, wrapped
+from xletkf.analysis.adjusting import mix_members, narrow, with_bounds, wrapped
 from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.network import Network, Operator
 from xletkf.analysis.operator.interpolation import (
@@ -83,8 +83,11 @@ def observe(network: Network, ensemble: Any, rows: slice, warns: bool = False) -
     return comparable(network, found, rows)
 
 
-def _inflate(values: np.ndarray, confined: Any, adjustment: InflationAndBounds) -> np.ndarray:
-    adjustment = adjustment | {"confined": float(np.any(confined))}
+def _inflate(
+    values: np.ndarray, confined: Any, lower: Any, upper: Any, adjustment: InflationAndBounds
+) -> np.ndarray:
+    adjustment = with_bounds(adjustment, lower, upper, values.shape[:-1])
+    adjustment = adjustment | {"confined": float(np.any(confined)), "chooses": 0.0}
     by_member = values.reshape(-1, values.shape[-1]).T
     inflated = wrapped(
         mix_members(by_member, math.sqrt(adjustment["factor"]), adjustment), adjustment
@@ -102,8 +105,9 @@ def inflated(plan: Plan) -> xr.Dataset:
                 _inflate,
                 variable if variable.chunks is None else variable.chunk({dim: -1}),
                 plan.on_bounds.get(name, adjustment["confined"]),
+                *(plan.side(name, side) for side in ("lower", "upper")),
                 kwargs={"adjustment": adjustment},
-                input_core_dims=[[dim], []],
+                input_core_dims=[[dim], [], [], []],
                 output_core_dims=[[dim]],
                 output_dtypes=[variable.dtype],
                 dask="parallelized",

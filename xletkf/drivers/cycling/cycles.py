@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.filters import Method
+from xletkf.analysis.filters import Method, refuse_static
 from xletkf.analysis.inflation import Drift, drift_of
 from xletkf.analysis.innovations import Innovations, Neighbours, has_one_kernel
 from xletkf.analysis.network import Network
@@ -76,6 +76,8 @@ class RunSettings:
         filtered, smooth = network.plan.adjustments, self.smooth
         if self.lag is None:
             return []
+        if self.lag:
+            refuse_static(network.plan.filters, "lag=")
         if network.nonlocal_obs is not None and network.nonlocal_obs.by_correlation:
             raise ValueError("The smoother needs a localization by distance, not ByCorrelation.")
         names = {smooth} if isinstance(smooth, str) else set(filtered if smooth is None else smooth)
@@ -100,9 +102,13 @@ class Cycles:
         earlier: How many cycles the run that this one continues has had.
         lag: How many analyses the smoother holds.
         keys: For each cycle, the seed of its noise.
+        perturbations: `[obs, member]` for the passive members in the cycle under way, in units of
+            the errors. A callback may set them; by default they are drawn.
         replaced: `[cycle, member]`, whether it failed and was drawn again.
         residual: For each observation, if they are kept.
     """
+
+    network: Network
 
     def __init__(
         self,
@@ -126,6 +132,9 @@ class Cycles:
         self.most_observations = int(np.diff(edges).max())
         self.batch = layout.new_batch(self.members, self.most_observations)
         self.keys = analysis_keys(problem.seed, as_numbers(self.times), problem.key_values(), edges)
+        self.perturbations: np.ndarray | None = None
+        if settings.rotate and self.members == 1:
+            raise ValueError("rotate=True mixes the members, but there is only one.")
         self._use(problem.network, 0)
         self._first_status = observed.status.copy()
 
@@ -146,7 +155,14 @@ class Cycles:
         """Go on with other radii, inflation or drift, from the cycle that is under way."""
         network, first = self.problem.network_with(method), self.history.done
         network.set_factors(self.edges[first])
+        clipped = {name: self.plan.adjustment(name)["confined"] for name in self.plan.choosing}
         self._use(network, first)
+        self.clip({name: each for name, each in clipped.items() if name in self.plan.choosing})
+
+    def clip(self, on_bounds: Mapping[Hashable, Any]) -> None:
+        """Clip those of the `choosing` variables that are on a bound, and transform the others."""
+        if any(self.plan.adjustment(name)["confined"] != on for name, on in on_bounds.items()):
+            self.network = dataclasses.replace(self.network, plan=self.plan.decided(on_bounds))
 
     def _use(self, network: Network, first: int) -> None:
         self.network, self.has_one_kernel = network, has_one_kernel(network.plan)
@@ -194,7 +210,15 @@ class Cycles:
             near = self._neighbours = Neighbours(network, positions, self.most_observations, True)
         batch, scores, key = self.batch, self.scores[cycle], int(self.keys[cycle])
         return Innovations.in_place(
-            network, self.observed, rows, batch, scores, key, near, self.has_one_kernel
+            network,
+            self.observed,
+            rows,
+            batch,
+            scores,
+            key,
+            near,
+            self.has_one_kernel,
+            noise=self.perturbations,
         )
 
     def roll_back(self) -> None:

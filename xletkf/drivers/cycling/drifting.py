@@ -25,7 +25,7 @@ def make_walk(state: StateVector, drifts: Mapping[Hashable, Drift]) -> Walk:
         if drift.length_scale and grid is None and span.stop - span.start > 1:
             raise ValueError(
                 f"The Drift of {name!r} has a length scale, but no positions are known for it. "
-                "Give its filter a localization."
+                "Pass geometry=."
             )
         wet = ~state.frozen[span]
         weights = Points.of(state.sizes[name], grid).knot_weights(drift.length_scale)[wet]
@@ -45,10 +45,10 @@ def make_walk(state: StateVector, drifts: Mapping[Hashable, Drift]) -> Walk:
     column, variable, step, ceiling, links, knot, weight, identity = map(
         np.concatenate, zip(*parts, strict=True)
     )
-    members = state.plan.fields.members
+    members = state.plan.ordinary
     linking = np.append(0, np.cumsum(links)), knot, weight, identity
     memory = np.zeros((len(identity), members)), np.zeros((members, 1))
-    return Walk(column, variable, step, ceiling, *linking, *memory)
+    return Walk(column, variable, step, ceiling, *linking, *memory, state.bounds)
 
 
 def _by_column(state: StateVector, name: Hashable, given: Any) -> np.ndarray:

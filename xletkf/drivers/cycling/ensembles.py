@@ -34,6 +34,13 @@ class EnsembleStore(abc.ABC):
     def forecast(self, stop: int) -> list[Failure]:
         """Run the model to a stop. The list may end once more have failed than are allowed."""
 
+    def on_bounds(self, name: Hashable) -> np.ndarray | None:
+        """For each member, whether it has a value on a bound that is not land.
+
+        None if the store cannot tell, which keeps the transform that the first ensemble suggested.
+        """
+        return None
+
     @abc.abstractmethod
     def replace(self, redraw: Redraw) -> None:
         """Draw the failed members again, with their past and a donor's hidden state."""

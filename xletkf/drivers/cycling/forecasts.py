@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xletkf.analysis.adjusting import has_bounds
+from xletkf.analysis.adjusting import has_bounds, on_bounds
 from xletkf.analysis.quality_control import QualityControl
 from xletkf.analysis.state_vector import StateVector
 from xletkf.core.signals import Pace
@@ -48,12 +48,13 @@ def unusable(state: StateVector, values: np.ndarray, masked: np.ndarray, end: An
         for name, span in state.spans.items():
             found += not_finite(name, values[:, span], masked[span])
     for name, span in state.spans.items():
-        if has_bounds(adjustment := state.plan.adjustment(name)):
-            part = values[:, span][:, ~state.frozen[span]]
-            outside = ((part <= adjustment["lower"]) | (part >= adjustment["upper"])).any(axis=1)
-            for member in np.flatnonzero(outside).tolist():
+        if has_bounds(adjustment := state.adjustment(name)):
+            part, frozen = values[:, span], state.frozen[span]
+            if adjustment["chooses"]:  # It is clipped if a member has reached a bound.
+                adjustment = adjustment | {"confined": 1.0}
+            for member in np.flatnonzero(on_bounds(part, adjustment, frozen)).tolist():
                 try:
-                    QualityControl.of(name, part[member : member + 1], adjustment)
+                    QualityControl.of(name, part[member : member + 1], adjustment, frozen.copy())
                 except ValueError as cause:
                     error = ValueError(f"The model left the bounds by time {end}: {cause}")
                     found.append(Failure(member, f"left the bounds of {name!r}", error))

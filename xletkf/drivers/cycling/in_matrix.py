@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.adjusting import has_bounds, mix_members, narrow
+from xletkf.analysis.adjusting import has_bounds, mix_members, narrow, on_bounds
 from xletkf.analysis.ensemble import with_values
 from xletkf.analysis.innovations import TILES_PER_THREAD, Innovations
 from xletkf.analysis.operator.interpolation import Interpolator, screened, warn_of_suspects
@@ -56,8 +56,13 @@ class InMatrix(EnsembleStore):
         self.values = values = ensemble.values
         quality = state.check(values)
         for name in plan.filters:
-            quality[name].report_missing(name)
-        self.without_spread = [name for name in plan.filters if not quality[name].has_spread]
+            quality[name].report_missing(name, fields.labels)
+        states = plan.static.covering(plan.filters, {}) if plan.static else {}
+        self.static = state.read_static(states, values)
+        self.without_spread = [
+            n for n in plan.filters if not (quality[n].has_spread or n in states)
+        ]
+        self.ordinary = values[: plan.ordinary]
         self.operator = _linear_operator(cycles, state)
         self.own_schemes = [name for name in plan.filters if own_schemes(plan, name)]
         self._is_bounded = any(map(has_bounds, plan.adjustments.values()))
@@ -90,7 +95,12 @@ class InMatrix(EnsembleStore):
                 history.series(key, copies.source.shape, behind=cycles.lag)
                 for key in ("smoothed_mean", "smoothed_spread")
             ]
-        self.past = Past(copies.ensemble, copies.source, cycles.lag, *moments)
+        self.past = Past(
+            copies.ensemble._replace(values=copies.ensemble.values[: plan.ordinary]),
+            copies.source,
+            cycles.lag,
+            *moments,
+        )
         self._past_has_changed = False  # by a cycle that is not finished
         self.interface = ModelInterface(state)
         if history.done:
@@ -113,7 +123,7 @@ class InMatrix(EnsembleStore):
         return self._kept(("tiles", waiting), lambda: without_rows(self.tiles(), active))
 
     def past_tiles(self, waiting: Waiting) -> Tiles:
-        return self._kept(("past", waiting), lambda: self.copies.tiles(self.tiles(waiting), True))
+        return self._kept(("past", waiting), lambda: self.copies.tiles(self.tiles(waiting)))
 
     def walk(self, waiting: Waiting) -> Walk:
         drifts = self.cycles.drifts
@@ -121,7 +131,7 @@ class InMatrix(EnsembleStore):
 
     def drift(self, cycle: int) -> None:
         if len((walk := self.walk(self.cycles.waiting(cycle))).column):
-            drift(self.values, walk, self.tiles().adjustments, self.cycles.keys[cycle])
+            drift(self.ordinary, walk, self.tiles().adjustments, self.cycles.keys[cycle])
 
     def forecast(self, stop: int) -> list[Failure]:
         cycles, values, masked = self.cycles, self.values, self.records.masked
@@ -144,6 +154,10 @@ class InMatrix(EnsembleStore):
             return failures
         return first_of_each(failures + unusable(self.state, values, masked, end))
 
+    def on_bounds(self, name: Hashable) -> np.ndarray:
+        state, span = self.state, self.state.spans[name]
+        return on_bounds(self.values[:, span], state.adjustment(name), state.frozen[span])
+
     def replace(self, redraw: Redraw) -> None:
         redraw_members(self.state, self.values, redraw)
         self.interface.replace(redraw)
@@ -156,9 +170,12 @@ class InMatrix(EnsembleStore):
             interpolate(values, self.operator, rows.start, rows.stop, out)
         elif not np.isnan(cycles.observed.value[rows]).all():
             values, waiting = values.copy(), cycles.waiting(cycles.history.done)
+            self.state.plan = cycles.plan
             for name, adjustment in cycles.plan.adjustments.items():
                 if inflated and adjustment["factor"] != 1 and name not in waiting:
-                    self.state.mix(values, name, math.sqrt(adjustment["factor"]))
+                    self.state.mix(
+                        values[: len(self.ordinary)], name, math.sqrt(adjustment["factor"])
+                    )
             ensemble = self.interface.label(values, cycles.schedule.stops[stop])
             answer = observe(cycles.network, ensemble, rows, warns=inflated and not rows.start)
             out[: len(answer), : cycles.members] = answer
@@ -168,15 +185,17 @@ class InMatrix(EnsembleStore):
         state.unwrap(values)
         if self._background:
             with np.errstate(all="ignore"):  # on land
-                self._background["background_mean"][cycle] = values.mean(axis=0)
-                self._background["background_spread"][cycle] = values.std(axis=0, ddof=1)
+                self._background["background_mean"][cycle] = self.ordinary.mean(axis=0)
+                self._background["background_spread"][cycle] = self.ordinary.std(
+                    axis=0, ddof=len(values) > 1
+                )
         if not innovations.used:
             return
         waiting = cycles.waiting(cycle)
         tiles, before = self.tiles(waiting), values.copy() if self.own_schemes else values
         threads = max(min(cycles.threads, len(tiles.group) // TILES_PER_THREAD), 1)
-        innovations.update(self.ensemble, tiles, threads)
-        for name in (name for name in self.own_schemes if name not in waiting):
+        innovations.update(self.ensemble, tiles, threads, self.static)
+        for name in (n for n in self.own_schemes if n not in waiting and innovations.concern(n)):
             dims = cycles.plan.fields.dataset.variables[name].dims
             background, analysis = (state.view(each, name, dims) for each in (before, values))
             analysis[...] = apply_schemes(
@@ -184,7 +203,9 @@ class InMatrix(EnsembleStore):
             )
         if cycles.lag:
             self._past_has_changed = True
-            innovations.update(self.copies.ensemble, self.past_tiles(waiting), threads)
+            innovations.update(
+                self.copies.ensemble, self.copies.clipping(self.past_tiles(waiting)), threads
+            )
         settle(state, values, self.copies, rotation)
 
     def not_finite(self) -> list[Hashable]:
@@ -192,10 +213,18 @@ class InMatrix(EnsembleStore):
         return [name for name, span in self.state.spans.items() if not usable[span].all()]
 
     def record(self, cycle: int) -> bool:
-        if not record(self.ensemble, self.records, cycle):
+        records, passive = self.records, slice(len(self.ordinary), None)
+        if self.cycles.plan.passive and self.not_finite():
+            return False
+        if not record(self.ensemble._replace(values=self.ordinary), records, cycle):
             return False
         if self.past.lag:
-            remember(self.past, self.values, cycle)
+            remember(self.past, self.ordinary, cycle)
+        if self.cycles.plan.passive:
+            records.last_values[passive] = self.values[passive]
+            records.ensembles[cycle : cycle + 1, passive] = self.values[passive]
+            if self.past.lag:
+                self.copies[cycle % self.past.lag][passive] = self.values[passive, self.past.source]
         self._past_has_changed, self._recorded_template = False, self.interface.template
         return True
 
@@ -239,7 +268,7 @@ def redraw_members(state: StateVector, values: np.ndarray, redraw: Redraw) -> No
     """Only what has a filter is mixed. The rest may be a count or a seed, so it is copied."""
     for name, span in state.spans.items():
         if name in state.plan.adjustments:
-            adjustment, frozen = state.plan.adjustment(name), state.frozen[span]
+            adjustment, frozen = state.adjustment(name), state.frozen[span]
             mixer = functools.partial(mix_members, adjustment=adjustment, frozen=frozen)
             redraw.mix(values[:, span], mixer)
         else:
@@ -258,7 +287,7 @@ def settle(
                 state.mix(values, name, rotation)
             if (dtype := state.dtypes[name]) != np.float64:
                 with np.errstate(over="ignore"):  # It is reported as a blow-up.
-                    values[:, span] = narrow(values[:, span], dtype, state.plan.adjustment(name))
+                    values[:, span] = narrow(values[:, span], dtype, state.adjustment(name))
     state.unwrap(values)
 
 

@@ -45,6 +45,7 @@ class Loop:
     def run(self) -> Generator[int]:
         """Give now and then the number of cycles done. After an error, those stand whole."""
         store, history, count = self.store, self.history, self.cycles.count
+        self._choose_transforms([])
         compiles = isinstance(store, InMatrix) and self._compiles(store)
         with self.shield.listening():
             while history.done < count:
@@ -67,6 +68,7 @@ class Loop:
         self._failed, self._log = {}, []
         cycles.replaced[cycle] = False
         callback.before_forecast(cycle)
+        self._choose_transforms([])
         store.drift(cycle)
         callback.after_forecast(cycle, self.forecast(cycle))
         has_window = cycles.residual is not None and stop > self._first_stop[cycle]
@@ -74,7 +76,7 @@ class Loop:
         innovations = cycles.innovations(cycle)
         callback.before_analysis(cycle, innovations)
         rotates = cycles.settings.rotate and innovations.used
-        rotation = random_rotation(innovations.key, cycles.members) if rotates else None
+        rotation = self._rotation(innovations.key) if rotates else None
         store.update(cycle, innovations, rotation)
         if cycles.residual is not None:
             if store.not_finite():
@@ -98,11 +100,22 @@ class Loop:
         begin, predicted = cycles.edges[cycle], cycles.batch.anomalies
         for stop in range(self._first_stop[cycle], self._first_stop[cycle + 1]):
             rows = slice(first_obs[stop], first_obs[stop + 1])
-            if failures := self.store.forecast(stop):
+            failures = self.store.forecast(stop)
+            self._choose_transforms(failures)
+            if failures:
                 redraw = self._replace(failures, cycle, stop)
                 redraw.mix(predicted[: rows.start - begin, : cycles.members].T)
             self.store.predict(rows, stop, predicted[rows.start - begin :], inflated=True)
         return predicted[: cycles.edges[cycle + 1] - begin, : cycles.members]
+
+    def _choose_transforms(self, failures: list[Failure]) -> None:
+        """Each analysis of a run keeps the bounds as a single one would, whatever came before."""
+        failed, found = [each.member for each in failures], {}
+        for name in self.cycles.plan.choosing:
+            if (members := self.store.on_bounds(name)) is not None:
+                found[name] = bool(np.delete(members, failed).any())
+        if found:
+            self.cycles.clip(found)
 
     def _replace(self, failures: list[Failure], cycle: int, stop: int) -> Redraw:
         cycles, fields, end = self.cycles, self.cycles.plan.fields, self.cycles.schedule.stops[stop]
@@ -118,10 +131,15 @@ class Loop:
         self.store.replace(redraw := Redraw.draw(failed, random))
         return redraw
 
+    def _rotation(self, key: int) -> np.ndarray:
+        rotation, ordinary = np.eye(self.cycles.members), self.cycles.plan.ordinary
+        rotation[:ordinary, :ordinary] = random_rotation(key, ordinary)
+        return rotation
+
     def _predicted_mean(self, rows: slice, stop: int) -> np.ndarray:
         predicted = np.zeros((rows.stop - rows.start, self.cycles.members))
         self.store.predict(rows, stop, predicted, inflated=False)
-        return predicted.mean(axis=1)
+        return predicted[:, : self.cycles.plan.ordinary].mean(axis=1)
 
     def _blow_up(self, cycle: int) -> BlowUpError:
         time, names = self.cycles.times[cycle], ", ".join(map(repr, self.store.not_finite()))
@@ -138,6 +156,7 @@ class Loop:
             and network.nonlocal_obs is None
             and cycles.has_one_kernel
             and not any(each["period"] for each in cycles.plan.adjustments.values())
+            and not any(cycles.plan.adjustment(name)["confined"] for name in cycles.plan.choosing)
             and not (cycles.settings.rotate or store.own_schemes or self.is_watched)
             and cycles.settings.keep <= {"ensembles"}
             and min(cycles.threads, tiles // TILES_PER_THREAD) <= 1

@@ -7,12 +7,10 @@ from collections.abc import Collection, Hashable, Iterator
 
 import numpy as np
 
-from xletkf.analysis.adjusting import mix_members
+from xletkf.analysis.adjusting import mix_members, on_bounds, only_bounds
 from xletkf.analysis.state_vector import StateVector
-from xletkf.kernels.layout import NO_ADJUSTMENT, Tiles, new_ensemble
+from xletkf.kernels.layout import Tiles, new_ensemble
 from xletkf.models.members.failures import Redraw
-
-_BOUNDS = ("lower", "upper", "confined", "kind")
 
 
 class Copies:
@@ -36,22 +34,25 @@ class Copies:
         self.ensemble = new_ensemble(state.plan.fields.members, count * len(self.source))
         self.ensemble.values[...] = np.nan
         self.ensemble.frozen[...] = np.tile(state.frozen[self.source], count)
+        if len(state.bounds):
+            self.ensemble = self.ensemble._replace(
+                bounds=np.tile(state.bounds[self.source], (count, 1))
+            )
 
     def __getitem__(self, copy: int) -> np.ndarray:
         """A view of one copy, as `[member, source]`."""
         size = len(self.source)
         return self.ensemble.values[:, copy * size : (copy + 1) * size]
 
-    def tiles(self, tiles: Tiles, bounded: bool) -> Tiles:
+    def tiles(self, tiles: Tiles, bounded: bool = True) -> Tiles:
         """The same tiles with the copies as their rows. No copy is inflated."""
         place = np.full(self.state.count, -1)
         place[self.source] = np.arange(len(self.source))
         kept = place[tiles.columns[:, 0]] >= 0
         shifts = len(self.source) * np.arange(self.count)[:, None]
-        adjustments = tiles.adjustments.copy()
-        for key, neutral in NO_ADJUSTMENT.items():
-            if not (bounded and key in _BOUNDS):
-                adjustments[key] = neutral
+        adjustments = only_bounds(tiles.adjustments)
+        if not bounded:
+            adjustments[["lower", "upper", "confined"]] = -np.inf, np.inf, 0.0
         return tiles._replace(
             first_row=self.count * np.append(0, np.cumsum(kept))[tiles.first_row],
             columns=(place[tiles.columns[kept]][:, None] + shifts).reshape(
@@ -61,6 +62,16 @@ class Copies:
             adjustments=adjustments,
         )
 
+    def clipping(self, tiles: Tiles) -> Tiles:
+        """Their tiles, in which a variable is clipped while one of its copies is on a bound."""
+        plan = self.state.plan
+        for name, part in self._parts() if plan.choosing else ():
+            adjustment, frozen = self.state.adjustment(name), self.ensemble.frozen[self.spans[name]]
+            if adjustment["chooses"] and on_bounds(part, adjustment, frozen).any():
+                tiles = tiles._replace(adjustments=tiles.adjustments.copy())
+                tiles.adjustments["confined"][list(plan.adjustments).index(name)] = 1.0
+        return tiles
+
     def _parts(self) -> Iterator[tuple[Hashable, np.ndarray]]:
         for copy in range(self.count):
             for name, span in self.spans.items():
@@ -69,10 +80,10 @@ class Copies:
     def redraw(self, redraw: Redraw) -> None:
         """Give a new member the past that goes with it."""
         for name, part in self._parts():
-            adjustment = self.state.plan.adjustment(name)
-            redraw.mix(part, functools.partial(mix_members, adjustment=adjustment))
+            adjustment, frozen = self.state.adjustment(name), self.ensemble.frozen[self.spans[name]]
+            redraw.mix(part, functools.partial(mix_members, adjustment=adjustment, frozen=frozen))
 
     def rotate(self, rotation: np.ndarray) -> None:
         for name, part in self._parts():
             frozen = self.ensemble.frozen[self.spans[name]]
-            part[...] = mix_members(part, rotation, self.state.plan.adjustment(name), frozen)
+            part[...] = mix_members(part, rotation, self.state.adjustment(name), frozen)
