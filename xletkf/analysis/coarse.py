@@ -15,7 +15,6 @@ from xletkf.analysis import tiles as tiling
 from xletkf.analysis.network import Network
 from xletkf.kernels import layout
 from xletkf.kernels.blending import blend_tiles, find_nodes
-from xletkf.kernels.dense import room
 from xletkf.kernels.lanes import WIDTH
 from xletkf.kernels.layout import Batch, Candidates, Ensemble, Tiles
 from xletkf.kernels.update import node_transforms
@@ -55,5 +54,5 @@ def update_coarsely(
     candidates, transforms = search(lattice), np.zeros((len(nodes), members + 1, members + 4))
     most = max(int((candidates.stop - candidates.start).max()), shape[1] * shape[2])
     scratch = layout.new_scratch(members, most)
-    node_transforms(lattice, batch, candidates, scratch, room(members), transforms)
+    node_transforms(lattice, batch, candidates, scratch, transforms)
     blend_tiles(ensemble, tiles, own.reshape(shape), shares, transforms, batch, scratch, key)

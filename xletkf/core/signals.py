@@ -5,9 +5,10 @@ from __future__ import annotations
 import contextlib
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
+
+from xletkf.kernels.jit import running_time
 
 
 @contextlib.contextmanager
@@ -69,8 +70,8 @@ class Pace:
     def stretches(self, first: int, end: int) -> Iterator[tuple[int, int]]:
         """Ranges from `first` to `end`, each sized by how long the caller took over the last."""
         while first < end:
-            last, began = min(first + self.size, end), time.perf_counter()
+            last, began = min(first + self.size, end), running_time()
             yield first, last
-            fitting = (last - first) * self._SECONDS / (time.perf_counter() - began + 1e-9)
+            fitting = (last - first) * self._SECONDS / (running_time() - began + 1e-9)
             self.size = max(min(int(fitting), self._GROWTH * self.size), 1)
             self.too_slow, first = fitting < 0.5, last

@@ -118,7 +118,8 @@ def run_cycles(
     for cycle in range(first, last):
         begin = end = stops.first_obs[stops.first_stop[cycle]]
         key = stops.key[cycle]
-        drift(values, walk, tiles.adjustments, key)
+        if len(walk.column):
+            drift(values, walk, tiles.adjustments, key)
         for stop in range(stops.first_stop[cycle], stops.first_stop[cycle + 1]):
             forecast(values, forecaster, stops.start[stop], stops.span[stop])
             interpolate(
@@ -140,5 +141,6 @@ def run_cycles(
             update_tiles(
                 past.ensemble, past_tiles, start, stop, batch, count, candidates, scratch, key
             )
-        remember(past, values, cycle)
+        if past.lag:
+            remember(past, values, cycle)
     return last

@@ -5,14 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from xletkf.kernels.factor import Factors
-from xletkf.kernels.householder import from_reduced_basis, reflect, reflect_symmetric
-from xletkf.kernels.jit import inline, inner
-from xletkf.kernels.lanes import Stack, aligned_zeros, row, splat, stack
-from xletkf.kernels.layout import Scratch
+from xletkf.kernels.householder import finish_reflection, from_reduced_basis, reflect_rows, sweep
+from xletkf.kernels.jit import inner
+from xletkf.kernels.lanes import BLOCK, Stack, aligned_zeros, registers, row, stack
+from xletkf.kernels.layout import ROWS_AT_ONCE, Scratch
 from xletkf.kernels.quadrature import POLE_COUNTS, WEIGHTS
-
-# So many rows share each reading of the matrix.
-ROWS_AT_ONCE = 4
 
 
 def room(members: int, *rows: int) -> np.ndarray:
@@ -21,24 +18,30 @@ def room(members: int, *rows: int) -> np.ndarray:
     return aligned_zeros(*(rows or [width]), width)
 
 
-@inline
+@inner
 def _inverse_root(factors: Factors, size: int, level: int, scratch: Scratch, root: Stack) -> None:
     """The lower triangle of T^(-1/2). In (T + p)^-1, each row is a multiple of the one above."""
     count, inverses, above = POLE_COUNTS[level], stack(scratch.inverses), stack(scratch.solutions)
-    multiples = row(above, size)
+    multiples, diagonal = row(above, size + 3), row(above, size + 4)
+    for p in range(count):
+        diagonal[p] = 0.0
     for i in range(size):
+        below = min(i + 1, size - 1)
         for p in range(count):
-            multiples[p] = multiple = -factors.coupling[i] * inverses[i, p]
-            above[i, p] = WEIGHTS[level, p] * inverses[i, p]
-            if i:
-                above[i, p] += multiple * multiple * above[i - 1, p]
-        for j in range(i + 1):
-            entry = splat(0.0)
+            above[i, p] = own = WEIGHTS[level, p] * inverses[i, p] + diagonal[p]
+            multiples[p] = multiple = -factors.coupling[below] * inverses[below, p]
+            diagonal[p] = multiple * multiple * own
+            for c in range(1, 4):
+                above[i + c, p] = 0.0
+        for j in range(0, i + 1, 4):  # Entries past the diagonal are not used.
+            sums = registers(0.0)
             for p in range(count):
-                if j < i:
-                    above[j, p] *= multiples[p]
-                entry += above[j, p]
-            root[i, j] = entry
+                multiple = multiples[p]
+                for c in range(4):
+                    sums[c] += above[j + c, p]
+                    above[j + c, p] *= multiple
+            for c in range(4):
+                root[i, j + c] = sums[c]
 
 
 @inner
@@ -47,11 +50,17 @@ def write_transform(
 ) -> None:
     """Q T^(-1/2) Q', and below it the row that gives the mean's increment."""
     _inverse_root(factors, size, level, scratch, matrix)
+    u, p, q = row(matrix, size), row(factors.spare, 0), row(factors.spare, 1)
+    for i in range(size):
+        u[i] = p[i] = q[i] = 0.0
     for i in range(1, size):
         v, tau = row(factors.reflectors, i), factors.tau[i]
-        reflect_symmetric(v, tau, matrix, i, factors.spare)
-        for below in range(i, size):
-            reflect(v, tau, row(matrix, below), i)
+        sweep(matrix, i, u, p, v, tau, q)
+        reflect_rows(v, tau, matrix, i, size, i)
+        v[i] = 0.0  # The next sweep is one longer.
+        u, p, q = v, q, p
+    for i in range(size - 1):
+        finish_reflection(row(matrix, i), i, u, p)
     for i in range(size):
         matrix[size, i] = factors.gain[i]
         for j in range(i):
@@ -62,10 +71,12 @@ def write_transform(
 @inner
 def multiply_rows(matrix: Stack, size: int, x: Stack, y: Stack) -> None:
     """y[r] = matrix x[r] for ROWS_AT_ONCE rows."""
-    for i in range(size + 1):
-        a = b = c = d = splat(0.0)
+    for i in range(0, size + 1, BLOCK):  # It may run into the padding.
+        sums = registers(0.0)
         for j in range(size):
-            entry = matrix[i, j]
-            a, b = a + entry * x[0, j], b + entry * x[1, j]
-            c, d = c + entry * x[2, j], d + entry * x[3, j]
-        y[0, i], y[1, i], y[2, i], y[3, i] = a, b, c, d
+            for n in range(BLOCK):
+                for r in range(ROWS_AT_ONCE):
+                    sums[n, r] += matrix[i + n, j] * x[r, j]
+        for n in range(BLOCK):
+            for r in range(ROWS_AT_ONCE):
+                y[r, i + n] = sums[n, r]

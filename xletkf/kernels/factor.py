@@ -20,14 +20,30 @@ import numpy as np
 
 from xletkf.kernels.householder import (
     dot,
+    finish_reflection,
     make_reflector,
     reflect,
-    reflect_symmetric,
+    sweep,
     to_reduced_basis,
 )
 from xletkf.kernels.jit import inline, inner
-from xletkf.kernels.lanes import WIDTH, Stack, column, prefetch, row, splat, sqrt, stack, total
-from xletkf.kernels.layout import Batch, Scratch
+from xletkf.kernels.lanes import (
+    BLOCK,
+    WIDTH,
+    Lanes,
+    Stack,
+    column,
+    onward,
+    prefetch,
+    registers,
+    row,
+    shared,
+    splat,
+    sqrt,
+    stack,
+    total,
+)
+from xletkf.kernels.layout import CHUNK, Batch, Scratch
 
 # Forming Z'Z costs about trace * 1e-16 of accuracy, so above this trace it is never formed.
 STIFF_TRACE = 1e5
@@ -41,10 +57,10 @@ class Factors(NamedTuple):
     pivots: Stack  # D
     coupling: Stack  # T[i, i - 1]
     gain: Stack  # the weights that give the mean's increment, in the reduced basis
-    spare: Stack
+    spare: Stack  # two rows
 
 
-@inline
+@inner
 def _observation_gram(
     batch: Batch, local: np.ndarray, roots: Stack, count: int, factors: Factors
 ) -> None:
@@ -58,56 +74,107 @@ def _observation_gram(
         factors.gain[a] = roots[a] * batch.innovation[local[a]]
 
 
+@inline
+def _add_block(gram: Stack, i: int, j: int, weighted: Stack, y: Stack, count: int) -> None:
+    """Add `weighted[n, r] * y[n, j + c]`, summed over n, to each `gram[i + r, j + c]`."""
+    sums = registers(0.0)
+    for r in range(BLOCK):
+        for c in range(4):
+            sums[r, c] = gram[i + r, j + c]
+    for n in range(count):
+        for r in range(BLOCK):
+            for c in range(4):
+                sums[r, c] += weighted[n, r] * shared(row(y, n), j + c)
+    for r in range(BLOCK):
+        for c in range(4):
+            gram[i + r, j + c] = sums[r, c]
+
+
+@inner
+def pack(batch: Batch, local: np.ndarray, packed: Stack) -> None:
+    """Copy the anomalies of some observations together, so that they are read in sequence."""
+    anomalies, last = stack(batch.anomalies), len(local) - 1
+    for n in range(len(local)):
+        own, later = row(anomalies, local[n]), batch.anomalies[local[min(n + 6, last)]]
+        for i in range(len(later) // WIDTH):
+            prefetch(later, i * WIDTH)
+            packed[n, i] = own[i]
+
+
 @inner
 def _member_gram(
     batch: Batch, scratch: Scratch, count: int, members: int, factors: Factors
 ) -> None:
-    """Z'Z and Z'd, from a few observations at a time, which are packed to stay in the cache.
+    """Z'Z and Z'd, from as many observations at a time as stay in the cache.
 
-    Six sums fit the registers of any processor. They may run into the padding.
+    The blocks may run into the padding.
     """
-    y, weights, gram = scratch.packed, stack(scratch.weights), factors.reflectors
-    for i in range(members):
-        factors.gain[i] = 0.0
-        for j in range(i + 6):
+    y, weighted, weights = stack(scratch.packed), stack(scratch.weighted), stack(scratch.weights)
+    gram, gain = factors.reflectors, factors.gain
+    for i in range(members + 3 & ~3):
+        gain[i] = 0.0
+        for j in range(i + 4):
             gram[i, j] = 0.0
-    for first in range(0, count, len(y)):
-        some = min(len(y), count - first)
+    for first in range(0, count, CHUNK):
+        some = min(CHUNK, count - first)
+        pack(batch, scratch.local[first : first + some], y)
         for n in range(some):
-            obs = scratch.local[first + n]
-            weighted = weights[first + n] * batch.innovation[obs]
-            for i in range(0, members, WIDTH):
-                prefetch(batch.anomalies[scratch.local[min(first + n + 6, count - 1)]], i)
-            for i in range(members):
-                y[n, i] = batch.anomalies[obs, i]
-                factors.gain[i] += weighted * y[n, i]
-        for i in range(members):
-            sums = row(gram, i)
-            for block in range(i // 6 + 1):
-                j = 6 * block
-                s0, s1, s2 = sums[j], sums[j + 1], sums[j + 2]
-                s3, s4, s5 = sums[j + 3], sums[j + 4], sums[j + 5]
-                for n in range(some):
-                    a = weights[first + n] * y[n, i]
-                    s0, s1, s2 = s0 + a * y[n, j], s1 + a * y[n, j + 1], s2 + a * y[n, j + 2]
-                    s3, s4, s5 = s3 + a * y[n, j + 3], s4 + a * y[n, j + 4], s5 + a * y[n, j + 5]
-                sums[j], sums[j + 1], sums[j + 2] = s0, s1, s2
-                sums[j + 3], sums[j + 4], sums[j + 5] = s3, s4, s5
+            weighted[n, 4] = weights[first + n] * batch.innovation[scratch.local[first + n]]
+        for i in range(0, members, 4):
+            sums = registers(0.0)
+            for r in range(4):
+                sums[r] = gain[i + r]
+            for n in range(some):
+                weight, pull = weights[first + n], weighted[n, 4]
+                for r in range(4):
+                    anomaly = shared(row(y, n), i + r)
+                    weighted[n, r] = weight * anomaly
+                    sums[r] += pull * anomaly
+            for r in range(4):
+                gain[i + r] = sums[r]
+            for j in range(0, i + 4, 4):
+                for r in range(0, 4, BLOCK):
+                    _add_block(gram, i + r, j, onward(weighted, r), y, some)
 
 
 @inner
 def _tridiagonalize(factors: Factors, size: int) -> None:
-    """Factor I + G for the Gram matrix G, and eliminate the right-hand side along with it."""
+    """Q'GQ for the Gram matrix G, with its diagonal in `pivots`; and Q' times the right side."""
     matrix, tau, pivots, coupling, gain, spare = factors
-    for i in range(size - 1, 0, -1):
-        tau[i], coupling[i] = make_reflector(row(matrix, i), i)
-        reflect_symmetric(row(matrix, i), tau[i], matrix, i, spare)
+    p, q = row(spare, 0), row(spare, 1)
+    for i in range(size):
+        p[i] = pivots[i] = 0.0
+    u = pivots  # No reflection is pending yet.
+    for i in range(size - 1, -1, -1):
+        v = row(matrix, i)
+        finish_reflection(v, i, u, p)
+        if i:
+            tau[i], coupling[i] = make_reflector(v, i)
+            sweep(matrix, i, u, p, v, tau[i], q)
+        u, p, q = v, q, p
+    for i in range(size):
+        pivots[i] = matrix[i, i]
     to_reduced_basis(matrix, tau, gain, size)
-    pivots[size - 1] = 1.0 + matrix[size - 1, size - 1]
+
+
+@inner
+def eliminate(factors: Factors, size: int) -> None:
+    """Factor T, whose diagonal less 1 is in `pivots`, and eliminate the right side with it."""
+    _, _, pivots, coupling, gain, _ = factors
+    pivots[size - 1] += 1.0
     for i in range(size - 1, 0, -1):
         multiplier = coupling[i] / pivots[i]
-        pivots[i - 1] = 1.0 + matrix[i - 1, i - 1] - multiplier * coupling[i]
+        pivots[i - 1] = 1.0 + pivots[i - 1] - multiplier * coupling[i]
         gain[i - 1] -= multiplier * gain[i]
+
+
+@inline
+def substitute(factors: Factors, size: int, solved: Lanes) -> None:
+    """Finish solving for the gain. `solved` is 0, or NaN to spoil it."""
+    factors.coupling[0] = 0.0
+    for i in range(size):
+        inverse = 1.0 / factors.pivots[i]
+        factors.gain[i] = solved = (factors.gain[i] - factors.coupling[i] * solved) * inverse
 
 
 @inner
@@ -171,19 +238,26 @@ def _bidiagonalize(tall: Stack, rows: int, members: int, factors: Factors) -> No
 
 @inner
 def factorize(
-    batch: Batch, scratch: Scratch, count: int, members: int, trace: float, factors: Factors
+    batch: Batch,
+    scratch: Scratch,
+    count: int,
+    members: int,
+    few: int,
+    trace: float,
+    factors: Factors,
 ) -> int:
     """Pick the route to T, follow it, and return the size of T.
 
-    A stiff problem is reduced without forming a Gram matrix. Otherwise the smaller of Z Z' and
-    Z'Z is formed. A size below `members` means Z Z', and the weights then become their roots.
+    A stiff problem is reduced without forming a Gram matrix. Otherwise Z Z' is formed for less
+    than `few` observations, and else Z'Z. A size below `members` means Z Z', and the weights then
+    become their roots.
     """
     weights, size = stack(scratch.weights), members
     if trace > STIFF_TRACE:
         rows = _gather_tall(batch, scratch, weights, count, members)
         _bidiagonalize(stack(scratch.tall), rows, members, factors)
     else:
-        if count < members:
+        if count < few:
             size = count
             for n in range(count):
                 weights[n] = sqrt(weights[n])
@@ -191,10 +265,7 @@ def factorize(
         else:
             _member_gram(batch, scratch, count, members, factors)
         _tridiagonalize(factors, size)
-    # Back substitution. An overflow must spoil the result, not pass for a huge precision.
-    solved = splat(0.0 if math.isfinite(trace) else math.nan)
-    factors.coupling[0] = 0.0
-    for i in range(size):
-        inverse = 1.0 / factors.pivots[i]
-        factors.gain[i] = solved = (factors.gain[i] - factors.coupling[i] * solved) * inverse
+        eliminate(factors, size)
+    # An overflow must spoil the result, not pass for a huge precision.
+    substitute(factors, size, splat(0.0 if math.isfinite(trace) else math.nan))
     return size

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from xletkf.kernels.jit import inline, inner
-from xletkf.kernels.lanes import Lanes, Stack, row, splat, sqrt, where
+from xletkf.kernels.lanes import BLOCK, Lanes, Stack, fused, registers, row, splat, sqrt, where
 
 # A vector with a smaller squared norm is left alone: its reflector would overflow.
 _NEGLIGIBLE = 1e-100
@@ -39,22 +39,74 @@ def reflect(v: Stack, tau: Lanes, x: Stack, size: int) -> None:
         x[i] -= amount * v[i]
 
 
+@inner
+def reflect_rows(v: Stack, tau: Lanes, matrix: Stack, first: int, last: int, size: int) -> None:
+    """`reflect` some rows of a matrix."""
+    blocks = (last - first) // BLOCK
+    for block in range(blocks):
+        i, amounts = first + block * BLOCK, registers(0.0)
+        for j in range(size):
+            for r in range(BLOCK):
+                amounts[r] += v[j] * matrix[i + r, j]
+        for r in range(BLOCK):
+            amounts[r] *= tau
+        for j in range(size):
+            v_j = v[j]
+            for r in range(BLOCK):
+                matrix[i + r, j] -= amounts[r] * v_j
+    for i in range(first + blocks * BLOCK, last):
+        reflect(v, tau, row(matrix, i), size)
+
+
 @inline
-def reflect_symmetric(v: Stack, tau: Lanes, matrix: Stack, size: int, q: Stack) -> None:
-    """A <- H A H = A - v q' - q v' in the lower triangle; p = tau A v, q = p - tau (p'v) v / 2."""
+def _sweep_row(
+    entries: Stack, i: int, first: int, across: Lanes, u: Stack, p: Stack, v: Stack, q: Stack
+) -> None:
+    """What `sweep` does to row i, from column `first` to the diagonal."""
+    u_i, p_i, v_i = u[i], p[i], v[i]
+    for j in range(first, i):
+        entries[j] = entry = entries[j] - u_i * p[j] - p_i * u[j]
+        across += entry * v[j]
+        q[j] += entry * v_i
+    q[i] = across
+
+
+@inner
+def sweep(matrix: Stack, size: int, u: Stack, p: Stack, v: Stack, tau: Lanes, q: Stack) -> None:
+    """Finish one reflection of a symmetric A and begin the next, in one pass over its triangle.
+
+    The first is A <- A - u p' - p u'. Then q is made so that H A H = A - v q' - q v'.
+    """
     for i in range(size):
-        entries, v_i = row(matrix, i), v[i]
-        across = entries[i] * v_i
+        matrix[i, i] = diagonal = fused(-p[i], u[i], fused(-u[i], p[i], matrix[i, i]))
+        q[i] = diagonal * v[i]
+    for i in range(size % BLOCK):
+        _sweep_row(row(matrix, i), i, 0, q[i], u, p, v, q)
+    for block in range(size // BLOCK):
+        i, held = size % BLOCK + block * BLOCK, registers(0.0)
+        u_i, p_i, v_i, across = row(held, 0), row(held, 1), row(held, 2), row(held, 3)
+        for r in range(BLOCK):
+            u_i[r], p_i[r], v_i[r], across[r] = u[i + r], p[i + r], v[i + r], q[i + r]
         for j in range(i):
-            across += entries[j] * v[j]
-            q[j] += entries[j] * v_i
-        q[i] = across
+            u_j, p_j, v_j, down = u[j], p[j], v[j], q[j]
+            for r in range(BLOCK):
+                matrix[i + r, j] = entry = matrix[i + r, j] - u_i[r] * p_j - p_i[r] * u_j
+                across[r] += entry * v_j
+                down += entry * v_i[r]
+            q[j] = down
+        for r in range(BLOCK):
+            _sweep_row(row(matrix, i + r), i + r, i, across[r], u, p, v, q)
     half = 0.5 * tau * tau * dot(q, v, size)
     for i in range(size):
-        entries, v_i = row(matrix, i), v[i]
-        q[i] = q_i = tau * q[i] - half * v_i
-        for j in range(i + 1):
-            entries[j] = entries[j] - v_i * q[j] - q_i * v[j]
+        q[i] = tau * q[i] - half * v[i]
+
+
+@inline
+def finish_reflection(entries: Stack, i: int, u: Stack, p: Stack) -> None:
+    """Row i of A <- A - u p' - p u', ahead of the `sweep` that does the others."""
+    u_i, p_i = u[i], p[i]
+    for j in range(i + 1):
+        entries[j] = entries[j] - u_i * p[j] - p_i * u[j]
 
 
 @inner

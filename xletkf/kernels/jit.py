@@ -1,17 +1,32 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled and cached.
+
+Numba would link a copy of each callee into its caller, and optimize it again at every level. Here
+kernels call each other through addresses, which they ask for when they first reach the call. So
+each is compiled once, and only if it is used.
+"""
 
 from __future__ import annotations
 
 import contextlib
+import functools
+import gc
 import hashlib
 import pickle
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numba
-from numba.core import event
+from numba import types
+from numba.core import cgutils, event
+from numba.core.typing.templates import AbstractTemplate
+from numba.extending import lower_builtin
+
+from xletkf.kernels.lanes import LANES
 
 Kernel = Callable[..., Any]
 
@@ -27,6 +42,15 @@ _OPTIONS: dict[str, Any] = {**_ARITHMETIC, "_nrt": False, "no_cfunc_wrapper": Tr
 _INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
 # A full disk or a damaged file costs only the caching.
 _CACHE_FAILURES = (OSError, EOFError, pickle.UnpicklingError)
+# A caller is compiled before its callee, so it takes the result's type from the annotation.
+_RESULTS = {
+    "None": types.none,
+    "bool": types.boolean,
+    "int": types.intp,
+    "float": types.float64,
+    "Lanes": LANES,
+}
+_waited = threading.local()
 
 
 def _cached(decorator: Callable[..., Any], function: Kernel, **options: Any) -> Any:
@@ -51,14 +75,112 @@ def _forgiving(method: Kernel) -> Kernel:
     return attempt
 
 
+def running_time() -> float:
+    """A clock, in seconds, that stands still while this thread waits for the compiler."""
+    return time.perf_counter() - getattr(_waited, "seconds", 0.0)
+
+
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    """Stop that clock, and the garbage collector, which would add a tenth to the wait."""
+    began, collects = running_time(), gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        _waited.seconds = time.perf_counter() - began
+        if collects:
+            gc.enable()
+
+
+def _dispatcher(function: Any, role: str, **options: Any) -> Any:
+    copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+    copy.__qualname__ += f"_{role}"
+    dispatcher = _cached(numba.njit, copy, **options)
+    dispatcher.compile = _compiling()(dispatcher.compile)
+    return dispatcher
+
+
+class _Inner:
+    """A kernel that other kernels call through its address."""
+
+    def __init__(self, function: Kernel) -> None:
+        functools.update_wrapper(self, function)
+        self._function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        raise TypeError(f"{self._function.__name__} works only inside a compiled kernel.")
+
+    def __reduce__(self) -> str:
+        return self._function.__name__
+
+    @functools.cached_property
+    def for_kernels(self) -> Any:
+        return _dispatcher(self._function, "inner", **_INNER)
+
+    @functools.cached_property
+    def _numba_type_(self) -> Any:
+        result = _RESULTS[self._function.__annotations__["return"]]
+
+        def generic(_: Any, arguments: Any, keywords: Any) -> Any:
+            return None if keywords else result(*map(types.unliteral, arguments))
+
+        lower_builtin(self, types.VarArg(types.Any))(self._emit_call)
+        members = {"key": self, "generic": generic}
+        return types.Function(type(self._function.__name__, (AbstractTemplate,), members))
+
+    def address(self, arguments: tuple[Any, ...], result: Any) -> int:
+        """Where the code for these types is, once it is compiled or read from the cache."""
+        self.for_kernels.compile(result(*arguments))
+        built = self.for_kernels.overloads[arguments]
+        return built.library.get_pointer_to_function(built.fndesc.llvm_func_name)
+
+    def _emit_call(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        arguments, result = signature.args, signature.return_type
+        pointer = context.call_conv.get_function_type(result, arguments).as_pointer()
+        slot = cgutils.add_global_variable(builder.module, pointer, "callee")
+        slot.linkage, slot.initializer = "internal", pointer(None)
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(slot))):
+            python = context.get_python_api(builder)
+            lock = python.gil_ensure()
+            question = functools.partial(self.address, arguments, result)
+            answer = python.call(python.unserialize(python.serialize_object(question)))
+            with cgutils.if_unlikely(builder, cgutils.is_null(builder, answer)):
+                python.gil_release(lock)
+                context.call_conv.return_exc(builder)
+            builder.store(builder.bitcast(python.long_as_voidptr(answer), pointer), slot)
+            python.decref(answer)
+            python.gil_release(lock)
+        callee = builder.load(slot)
+        status, value = context.call_conv.call_function(builder, callee, result, arguments, values)
+        with cgutils.if_unlikely(builder, status.is_error):
+            context.call_conv.return_status_propagate(builder, status)
+        return value
+
+
+class _Entry(_Inner):
+    """One that Python calls too. Unpacking Python's arguments is compiled only for that."""
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.for_python(*arguments)
+
+    @functools.cached_property
+    def for_python(self) -> Any:
+        return _dispatcher(self._function, "entry", nogil=True, **_OPTIONS)
+
+    @property
+    def signatures(self) -> list[Any]:
+        return self.for_python.signatures
+
+
 def entry(function: Kernel) -> Kernel:
     """Compile a kernel that Python calls. It is cached on disk and releases the GIL."""
-    return _cached(numba.njit, function, nogil=True, **_OPTIONS)
+    return _Entry(function)
 
 
 def inner(function: Kernel) -> Kernel:
-    """Compile a kernel that only other kernels call."""
-    return numba.njit(**_INNER)(function)
+    """Compile a kernel that only other kernels call. It returns one number or nothing."""
+    return _Inner(function)
 
 
 def inline(function: Kernel) -> Kernel:

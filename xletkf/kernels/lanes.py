@@ -16,10 +16,16 @@ from typing import Any, cast
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
+# Inner loops work on this many rows at once. AVX-512 has registers for 32 Lanes, others for 8.
+_FEATURES = config.CPU_FEATURES
+if _FEATURES is None:
+    _FEATURES = get_host_cpu_features()
+BLOCK = 4 if "+avx512f" in _FEATURES else 1
 
 # What the annotations of the kernels mean; Python never holds such values.
 Lanes = Any
@@ -36,11 +42,14 @@ class _LanesType(types.Type):
 
 
 class _StackType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Stack")
+    """Only a column is strided. In any other view the step is known when it is compiled."""
+
+    def __init__(self, strided: bool) -> None:
+        super().__init__("Column" if strided else "Stack")
+        self.strided = strided
 
 
-_lanes, _stack = _LanesType(), _StackType()
+LANES, _stack, _strided = _LanesType(), _StackType(False), _StackType(True)
 
 
 @register_model(_LanesType)
@@ -85,13 +94,19 @@ def _define(function: Any, result: Any, kinds: tuple[Any, ...], emit: Callable[.
         return emit(builder, *(_unpack(context, builder, kind, value) for kind, value in pairs))
 
 
+def _splat(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(_VECTOR(None), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
+
+
 def _unpack(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     """Floats become vectors, integers become indices, and arrays give their fields."""
     if isinstance(kind, types.Float):
-        first = builder.insert_element(_VECTOR(None), value, _INDEX(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
+        return _splat(builder, value)
     if isinstance(kind, types.Integer):
         return context.cast(builder, value, kind, types.intp)
+    if kind == _stack:
+        return builder.insert_value(value, cgutils.intp_t(WIDTH), 2)
     if isinstance(kind, types.Array):
         return context.make_array(kind)(context, builder, value)
     if isinstance(kind, types.BaseTuple):
@@ -112,6 +127,7 @@ def _declare(name: str, meaning: str) -> Any:
 splat = _declare("splat", "A float in every lane.")
 sqrt = _declare("sqrt", "The square root of each lane.")
 rint = _declare("rint", "The nearest whole number to each lane.")
+fused = _declare("fused", "a * b + c, rounded once even if the product is used again.")
 where = _declare(
     "where", "The second argument in the lanes where the first is set, else the third."
 )
@@ -123,13 +139,20 @@ stack = _declare("stack", "A C-ordered float64 array as a Stack: its rows are th
 row = _declare("row", "One row of a 2-D Stack.")
 prefetch = _declare("prefetch", "Start to load an element of a flat array into the cache.")
 column = _declare("column", "One column of a 2-D Stack.")
+onward = _declare("onward", "A Stack without the first few entries of each row.")
+shared = _declare("shared", "One double of a Stack's row, in every lane.")
+registers = _declare(
+    "registers",
+    "A new Stack of 4 by 4 vectors, or 16, filled with a float. It stays in the processor's "
+    "registers if only loops of a fixed length index it.",
+)
 
 
 def _llvm(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, vector: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    def emit(builder: Any, *vectors: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(vectors))
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
-        return builder.call(function, [vector])
+        return builder.call(function, vectors)
 
     return emit
 
@@ -180,6 +203,10 @@ def _column(builder: Any, view: Any, index: Any) -> Any:
     return _row(builder, cgutils.make_anonymous_struct(builder, [data, step, between_rows]), index)
 
 
+def _onward(builder: Any, view: Any, index: Any) -> Any:
+    return builder.insert_value(view, builder.extract_value(_column(builder, view, index), 0), 0)
+
+
 def _address(builder: Any, view: Any, index: Any) -> Any:
     if isinstance(index, list):
         view, index = _row(builder, view, index[0]), index[1]
@@ -194,6 +221,18 @@ def _load(builder: Any, view: Any, index: Any) -> Any:
 def _store(builder: Any, view: Any, index: Any, vector: Any) -> Any:
     builder.store(vector, _address(builder, view, index), align=8)
     return ir.IntType(8).as_pointer()(None)
+
+
+def _shared(builder: Any, view: Any, index: Any) -> Any:
+    return _splat(builder, builder.load(builder.gep(builder.extract_value(view, 0), [index])))
+
+
+def _registers(builder: Any, vector: Any) -> Any:
+    room = cgutils.alloca_once(builder, ir.ArrayType(_VECTOR, 16))
+    for index in range(16):
+        builder.store(vector, cgutils.gep_inbounds(builder, room, 0, index))
+    data, whole = builder.bitcast(room, ir.DoubleType().as_pointer()), cgutils.intp_t
+    return cgutils.make_anonymous_struct(builder, [data, whole(4 * WIDTH), whole(WIDTH)])
 
 
 def _prefetch(builder: Any, array: Any, index: Any) -> Any:
@@ -220,26 +259,30 @@ def _register() -> None:
     for functions, emit in binary.items():
         for function in functions:
             for kinds in ((vector, vector), (vector, scalar), (scalar, vector)):
-                _define(function, _lanes, kinds, emit)
+                _define(function, LANES, kinds, emit)
     for chosen in (vector, scalar):
         for other in (vector, scalar):
-            _define(where, _lanes, (vector, chosen, other), _where)
+            _define(where, LANES, (vector, chosen, other), _where)
         for index in (whole, types.BaseTuple):
             _define(operator.setitem, types.none, (view, index, chosen), _store)
     for index in (whole, types.BaseTuple):
-        _define(operator.getitem, _lanes, (view, index), _load)
+        _define(operator.getitem, LANES, (view, index), _load)
     for function, name in ((sqrt, "sqrt"), (rint, "rint"), (abs, "fabs")):
-        _define(function, _lanes, (vector,), _llvm(name))
-    _define(operator.neg, _lanes, (vector,), lambda builder, a: builder.fneg(a))
-    _define(splat, _lanes, (scalar,), lambda _, a: a)
+        _define(function, LANES, (vector,), _llvm(name))
+    _define(fused, LANES, (vector,) * 3, _llvm("fmuladd"))
+    _define(operator.neg, LANES, (vector,), lambda builder, a: builder.fneg(a))
+    _define(splat, LANES, (scalar,), lambda _, a: a)
     _define(total, types.float64, (vector,), _reduction(_arithmetic("fadd")))
     _define(largest, types.float64, (vector,), _reduction(_extreme(">")))
     _define(lane, types.float64, (vector, whole), lambda builder, *a: builder.extract_element(*a))
-    _define(with_lane, _lanes, (vector, whole, scalar), _with_lane)
+    _define(with_lane, LANES, (vector, whole, scalar), _with_lane)
     _define(stack, _stack, (types.Array,), _stack_of)
     _define(prefetch, types.none, (types.Array, whole), _prefetch)
+    _define(shared, LANES, (view, whole), _shared)
+    _define(registers, _stack, (scalar,), _registers)
+    _define(onward, _stack, (view, whole), _onward)
     _define(row, _stack, (view, whole), _row)
-    _define(column, _stack, (view, whole), _column)
+    _define(column, _strided, (view, whole), _column)
 
 
 _register()

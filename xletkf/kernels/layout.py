@@ -34,6 +34,11 @@ STATUS_NAMES = (
 )
 USED, MISSING, NO_POSITION, OUTSIDE, MASKED, OUTLIER, UNWANTED, WITHHELD = range(len(STATUS_NAMES))
 
+# So many rows share each reading of a transform that is written as a matrix.
+ROWS_AT_ONCE = 4
+# How many observations are added to a Gram matrix at once, and how many are ever packed.
+CHUNK, MOST_PACKED = 64, 8192
+
 UNHEEDED, SITES_RADIUS = -2.0, -1.0
 
 # What each cycle reports about its innovations.
@@ -129,7 +134,10 @@ class Scratch(NamedTuple):
     tall: np.ndarray  # [member + 1, obs, lane]
     inverses: np.ndarray  # [member, pole, lane]
     solutions: np.ndarray  # [member, pole, lane]
-    packed: np.ndarray  # [obs, member], for a few observations
+    packed: np.ndarray  # [obs, vector, lane], the anomalies of local observations
+    weighted: np.ndarray  # [obs, 5, lane], four of their members and their innovations
+    dense: np.ndarray  # [member + 1, member, lane], a transform written out
+    held: np.ndarray  # [2, ROWS_AT_ONCE, member + 1, lane], rows before and after it
 
 
 def padded(members: int) -> int:
@@ -172,6 +180,9 @@ def new_scratch(members: int, capacity: int) -> Scratch:
         aligned_zeros(width, width + 4),
         aligned_zeros(members + 1, tall_rows(members)),
         aligned_zeros(members, poles),
-        aligned_zeros(members + 1, poles),
-        np.zeros((48, width + 4)),
+        aligned_zeros(members + 5, poles),
+        aligned_zeros(padded(min(max(capacity, CHUNK), MOST_PACKED)), width // WIDTH | 1),
+        aligned_zeros(CHUNK, 5),
+        aligned_zeros(width + 3, width),
+        aligned_zeros(2, ROWS_AT_ONCE, width + 4),
     )

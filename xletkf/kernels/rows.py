@@ -8,8 +8,20 @@ from typing import Any
 import numpy as np
 
 from xletkf.kernels.bounds import bounds_at, confine_column, is_mapped, map_column
-from xletkf.kernels.jit import inner
-from xletkf.kernels.lanes import WIDTH, Lanes, Stack, lane, splat, stack, where
+from xletkf.kernels.jit import inline, inner
+from xletkf.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    Stack,
+    column,
+    lane,
+    prefetch,
+    splat,
+    stack,
+    total,
+    where,
+    with_lane,
+)
 from xletkf.kernels.layout import Ensemble
 from xletkf.kernels.spread import InnovationSums, has_schemes, restore_spread
 
@@ -24,19 +36,40 @@ def _map_row(
 
 
 @inner
+def _confine_row(ensemble: Ensemble, columns: np.ndarray, adjustment: Any, x: np.ndarray) -> None:
+    for point in range(WIDTH):
+        lower, upper = bounds_at(ensemble.bounds, columns[point], adjustment)
+        confine_column(x, point, ensemble.values, columns[point], lower, upper)
+
+
+@inline
+def _side_by_side(columns: np.ndarray) -> bool:
+    """Whether each member's values at these columns are one vector."""
+    strays = 0
+    for point in range(WIDTH):
+        strays |= columns[point] - columns[0] - point
+    return strays == 0
+
+
+@inner
 def read_row(
     ensemble: Ensemble, columns: np.ndarray, adjustment: Any, x: np.ndarray, background: Stack
 ) -> Lanes:
     """Put a row's inflated anomalies in x and in `background`, and return its mean."""
-    values = ensemble.values
+    values, anomalies = ensemble.values, stack(x)
     members = values.shape[0]
-    for i in range(members):
-        for point in range(WIDTH):
-            x[i, point] = values[i, np.uintp(columns[point])]
+    if _side_by_side(columns):
+        stored = column(stack(values[:, columns[0] :]), 0)
+        for i in range(members):
+            anomalies[i] = stored[i]
+            prefetch(values[i], columns[0] + WIDTH)  # the next tile's
+    else:
+        for i in range(members):
+            for point in range(WIDTH):
+                x[i, point] = values[i, np.uintp(columns[point])]
     if is_mapped(adjustment):
         _map_row(ensemble, columns, adjustment, x, np.bool_(False))
     # Measured from the first member, equal members have anomalies of exactly zero.
-    anomalies = stack(x)
     origin, offset = anomalies[0], splat(0.0)
     for i in range(members):
         offset += anomalies[i] - origin
@@ -73,11 +106,18 @@ def finish_row(
     if is_mapped(adjustment):
         _map_row(ensemble, columns, adjustment, x, np.bool_(True))
     if adjustment.confined > 0.0:
-        for point in range(WIDTH):
-            lower, upper = bounds_at(ensemble.bounds, columns[point], adjustment)
-            confine_column(x, point, values, columns[point], lower, upper)
+        _confine_row(ensemble, columns, adjustment, x)
     for point in range(WIDTH):
-        if lane(changed, point) > 0.0 and not ensemble.frozen[columns[point]]:
+        if ensemble.frozen[columns[point]]:
+            changed = with_lane(changed, point, 0.0)
+    changed = changed > 0.0
+    if total(changed) == WIDTH and _side_by_side(columns):
+        stored = column(stack(values[:, columns[0] :]), 0)
+        for i in range(members):
+            stored[i] = analysis[i]
+        return
+    for point in range(WIDTH):
+        if lane(changed, point):
             target = np.uintp(columns[point])
             for i in range(members):
                 values[i, target] = x[i, point]

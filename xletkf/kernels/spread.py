@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xletkf.kernels.householder import dot
-from xletkf.kernels.jit import inline, inner, pasted
+from xletkf.kernels.jit import inline, inner
 from xletkf.kernels.lanes import WIDTH, Lanes, Stack, lane, splat, sqrt, where, with_lane
 from xletkf.kernels.layout import Ensemble
 
@@ -91,7 +91,7 @@ def has_schemes(adjustment: Any) -> bool:
     return relaxed + adjustment.adaptive_std + adjustment.noise + adjustment.floor > 0.0
 
 
-@pasted
+@inner
 def restore_spread(
     x: Stack,
     background: Stack,

@@ -37,7 +37,7 @@ def factor_shifts(factors: Factors, size: int, level: int, scratch: Scratch) -> 
             excess[j] = poles[j] + passed_on * excess[j] * inverse
 
 
-@inline
+@inner
 def _sum_resolvents(
     factors: Factors, size: int, level: int, scratch: Scratch, weights: Stack, x: Stack
 ) -> None:
