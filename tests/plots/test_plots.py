@@ -238,10 +238,10 @@ def test_a_map_is_to_scale_and_a_section_is_not(coords, ratio):
 
 def test_land_is_grey_and_observations_are_dots():
     run = made_up_run(lat=[0, 1, 2], lon=[350, 351, 352])
-    run["t_mean"][:, 0, 0] = run["t_spread"][:, 0, 0] = 0
+    run["t_mask"] = (run.lat > 0) | (run.lon > 350)
     places = {"obs_longitude": ("obs", [-9, -8.5, -8]), "obs_latitude": ("obs", [1, 1.5, 2])}
     run = run.assign(used=("obs", [True, True, False])).assign_coords(places)
     _, mean, spread = plots.estimate(run, "t")
     np.testing.assert_allclose(colour_at(drawn(mean), 350, 0), [0.85] * 3, atol=0.01)
-    assert spread.Points.I.array().tolist() == [[351, 1], [351.5, 1.5]]
+    assert spread.Points.Observations.array().tolist() == [[351, 1], [351.5, 1.5]]
     np.testing.assert_allclose(colour_at(drawn(spread), 351.5, 1.5), [1, 1, 1], atol=0.1)

@@ -153,13 +153,28 @@ def run_variables(run: xr.Dataset) -> list[str]:
     return [stem for stem in stems if f"{stem}_spread" in run]
 
 
-def run_parts(run: xr.Dataset, variable: str) -> xr.Dataset:
-    """A variable's mean, spread and, where the run has them, truth and RMSE."""
+def run_parts(run: xr.Dataset, variable: str, smoothed: bool = False) -> xr.Dataset:
+    """A variable's mean, spread and, where the run has them, truth and RMSE. Land is NaN.
+
+    With `smoothed`, they are the smoother's if the run has those.
+    """
     if not isinstance(run, xr.Dataset):
         raise ValueError(f"This needs a run, which is a Dataset, not {type(run).__name__}.")
     if variable not in run_variables(run):
         raise ValueError(
             f"The run did not estimate {variable!r}. {suggest(variable, run_variables(run))}"
         )
-    names = {f"{variable}_{part}": part for part in ("mean", "spread", "truth", "rmse")}
-    return xr.Dataset({part: run[name] for name, part in names.items() if name in run})
+    stem = f"{variable}_smoothed" if smoothed and f"{variable}_smoothed_mean" in run else variable
+    owner = variable.removesuffix("_smoothed")
+    names = {part: f"{stem}_{part}" for part in ("mean", "spread", "rmse")}
+    names["truth"] = f"{owner}_truth"
+    parts = {part: run[name] for part, name in names.items() if name in run}
+    return xr.Dataset(
+        {part: each if part == "rmse" else at_sea(each, run, owner) for part, each in parts.items()}
+    )
+
+
+def at_sea(data: xr.DataArray, run: xr.Dataset, variable: str) -> xr.DataArray:
+    """The data with NaN on the land that the run stored for a variable."""
+    mask = run.get(f"{variable}_mask")
+    return data if mask is None else data.where(mask.astype(bool))

@@ -9,6 +9,8 @@ import xarray as xr
 from xletkf.plots import axes, style
 from xletkf.plots.lines import curve
 
+_TURNS = style.in_turn(style.PALETTE, each=2)  # each plot has its line, and the dashed one
+
 
 def rank_histogram(frequencies: xr.DataArray, *, title: str = "") -> hv.Overlay:
     """The result of `xl.diagnostics.rank_histogram`, as bars.
@@ -25,7 +27,10 @@ def rank_histogram(frequencies: xr.DataArray, *, title: str = "") -> hv.Overlay:
         raise ValueError("The frequencies are NaN; compute them with skipna=True.")
     edges = np.arange(frequencies.size + 1) + 0.5
     labels = hv.Dimension("rank", label="rank of the truth"), *axes.dimensions(frequencies)
-    bars = style.bars(hv.Histogram((edges, frequencies.values), kdims=labels[0], vdims=labels[1]))
+    bars = style.bars(
+        hv.Histogram((edges, frequencies.values), kdims=labels[0], vdims=labels[1]),
+        style.in_turn(style.PALETTE),
+    )
     flat = hv.Curve((edges[[0, -1]], [1 / frequencies.size] * 2), *labels)
     layers = [bars, style.line(flat, style.INK, dashed=True)]
     return style.overlay(layers, title, padding=(0.01, (0, 0.08)))
@@ -46,8 +51,8 @@ def spread_error(table: xr.Dataset, *, title: str = "") -> hv.Overlay:
     limits = (0, 1.08 * axes.finite_range(spread, rmse)[1])
     layers = [
         style.line(hv.Curve((limits, limits), *labels), style.INK, dashed=True),
-        style.line(hv.Curve((spread.values, rmse.values), *labels), style.BLUE),
-        style.dots(hv.Scatter((spread.values, rmse.values), *labels), style.BLUE),
+        style.line(hv.Curve((spread.values, rmse.values), *labels), _TURNS),
+        style.dots(hv.Scatter((spread.values, rmse.values), *labels), style.in_turn(style.PALETTE)),
     ]
     return style.overlay(layers, title, style.HEIGHT, xlim=limits, ylim=limits, show_grid=True)
 
@@ -67,7 +72,7 @@ def innovations(run: xr.Dataset, *, title: str = "") -> hv.Overlay:
     if ratio.notnull().any():  # a cycle with no observation is no break in the line
         ratio = ratio.dropna(ratio.dims[0])
     layers = [
-        style.line(curve(ratio, "innovations", ratio, log=True), style.BLUE, width=1),
+        style.line(curve(ratio, "innovations", ratio, log=True), _TURNS, width=1),
         style.line(curve(ones, "consistent", ratio), style.INK, dashed=True),
     ]
     if "lost" in run and run["lost"].any():
@@ -90,8 +95,8 @@ def misfit(fit: xr.Dataset, *, title: str = "") -> hv.Overlay:
     kept = fit["accepted"].values if "accepted" in fit else np.ones(values.size, bool)
     path = curve(values[kept], "members", values, log=True)
     layers = [
-        style.line(path, style.BLUE),
-        style.dots(hv.Scatter(path.data, path.kdims, path.vdims), style.BLUE),
+        style.line(path, _TURNS),
+        style.dots(hv.Scatter(path.data, path.kdims, path.vdims), style.in_turn(style.PALETTE)),
         style.line(curve(xr.ones_like(values), "noise level", values), style.INK, dashed=True),
     ]
     if not kept.all():

@@ -12,7 +12,7 @@ import xarray as xr
 from xletkf.core.geometry.levels import kind_of_level
 from xletkf.core.labels import require_same_labels
 from xletkf.core.reducing import is_time
-from xletkf.plots import axes, maps, style
+from xletkf.plots import axes, maps, observed, style
 
 
 def field(
@@ -39,7 +39,7 @@ def field(
         diverging: Centre the colours on zero, as for an error.
         title: Drawn above the plot.
         mask: False on land, which is then grey and has no part in the colour bar.
-        observations: Their positions are drawn as dots.
+        observations: Drawn as dots; if the field has a time, only those of that time.
         size: The greatest width and height of the frame, in pixels.
 
     Examples:
@@ -65,12 +65,29 @@ def field(
     frame = maps.frame(ratio, *size or (style.WIDTH, style.MAP_HEIGHT if ratio else style.HEIGHT))
     downward = kind_of_level(up, data[up].variable) in ("depth", "pressure")
     element = style.framed(element, title, *frame, invert_yaxis=downward)
-    element = style.styled(element, {"tools": ["hover"]}, {})
-    points = () if observations is None else maps.observed_points(observations, data, across, up)
-    if not len(points):
+    scale = {}
+    if ratio:
+        width, height = (np.ptp(element.range(side)) for side in (0, 1))
+        scale = {"data_aspect": float(width / height / ratio)}
+    element = style.styled(element, {"tools": ["hover"]}, scale)
+    if observations is None:
         return element
-    dots = style.framed(style.markers(hv.Points(points, element.kdims)), title, *frame)
-    return hv.Overlay([element, style.styled(dots, {}, {}, apply_ranges=False)])
+    dots = observed.on_map(_now(observations, data), data, across, up, element.kdims)
+    if not dots:
+        return element
+    dots = [style.styled(style.framed(e, title, *frame), {}, {}, apply_ranges=False) for e in dots]
+    return style.legend_beneath(hv.Overlay([element, *dots]))
+
+
+def _now(observations: xr.Dataset, data: xr.DataArray) -> xr.Dataset:
+    """Those of the map's time, if it has one. A run knows which belong to which cycle."""
+    rows = observed.table(observations)
+    if "time" not in rows or "time" not in data.coords or data["time"].size != 1:
+        return rows
+    now = data["time"].values.ravel()[0]
+    if "obs_time" in observations.variables and "time" in observations.dims:
+        return observed.of_last_cycle(observations.sel(time=slice(None, now)))
+    return rows.isel(obs=rows["time"].values == now)
 
 
 def space_time(

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-import math
+import textwrap
+import warnings
 from typing import Any
 
-from bokeh.models import CustomJSTicker, CustomJSTickFormatter, LogScale
-from matplotlib import ticker
+from bokeh.models import ColorBar, CustomJSTicker, CustomJSTickFormatter, LogScale
+from matplotlib.layout_engine import TightLayoutEngine
+
+from xletkf.plots import typesetting
 
 # Under two decades, bokeh's own ticks are evenly spaced and leave the lower half unlabelled.
 _BOKEH_LOG_TICKS = """
@@ -34,6 +37,11 @@ def bokeh_figure(plot: Any, _: Any) -> None:
     figure.output_backend = "canvas"  # WebGL is slow where there is no GPU
     if figure.sizing_mode == "fixed" and figure.width is None:
         figure.sizing_mode = None  # only the frame has a size, and bokeh would warn
+    columns = (figure.frame_height or 250) // 7
+    for axis in figure.yaxis:
+        axis.axis_label = textwrap.fill(axis.axis_label or "", max(columns, 24))
+    for bar in figure.select(ColorBar):
+        bar.title = textwrap.fill(bar.title or "", max(columns, 24))
     logarithmic = isinstance(figure.y_scale, LogScale)
     if logarithmic and not isinstance(figure.yaxis[0].ticker, CustomJSTicker):
         figure.yaxis.ticker = figure.ygrid.ticker = CustomJSTicker(major_code=_BOKEH_LOG_TICKS)
@@ -45,15 +53,27 @@ def matplotlib_axes(plot: Any, _: Any) -> None:
     for axis in axes.xaxis, axes.yaxis:
         if any(line.get_visible() for line in axis.get_gridlines()):
             axis.set_zorder(-1)  # the grid goes under the layers, which count from 0
-        if isinstance(axis.get_major_locator(), ticker.AutoLocator):
-            axis.get_major_locator().set_params(steps=[1, 2, 5, 10])  # no site or rank 2.5
-    if axes.get_yscale() == "log":
-        low, high = sorted(map(math.log10, axes.get_ylim()))
-        span = high - low
-        steps = (1,) if span > 3 else (1, 2, 5) if span > 0.8 else (1, 1.5, 2, 3, 4, 5, 6, 8)
-        axes.yaxis.set_major_locator(ticker.LogLocator(subs=steps))
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_formatter(ticker.NullFormatter())
+        typesetting.space_ticks(axis)
+    if "cax" in plot.handles:
+        typesetting.attach_bar(axes, plot.handles["cax"])
+        plot.colorbar = False  # or a layout would move it again
+    if plot.layout_num:
+        axes.get_gridspec().wspace = axes.get_gridspec().hspace = None
+        axes.figure.set_layout_engine(_Roomy())
+    elif not (plot.overlaid or plot.subplot):  # a figure of its own
+        typesetting.wrap_labels(axes)
+
+
+class _Roomy(TightLayoutEngine):
+    """Panels as far apart as their labels need, once HoloViews has made them all."""
+
+    def execute(self, fig: Any) -> None:
+        if all(axes.get_subplotspec() for axes in fig.axes):
+            for _ in range(2):
+                for axes in fig.axes:
+                    typesetting.wrap_labels(axes)
+                with warnings.catch_warnings(action="ignore", category=UserWarning):  # no room yet
+                    super().execute(fig)
 
 
 def matplotlib_box(aspect: float, plot: Any, _: Any) -> None:

@@ -8,7 +8,6 @@ from typing import Any
 import holoviews as hv
 import numpy as np
 import xarray as xr
-from holoviews.plotting.util import process_cmap
 
 from xletkf.core.labels import require_same_labels
 from xletkf.plots import axes, style
@@ -65,16 +64,18 @@ def curve(data: xr.DataArray, label: str, like: xr.DataArray, log: bool = False)
     data = axes.in_order(data, *data.dims)
     across = axes.positions(data, data.dims[0])
     points = (across.values, axes.drawable(data, log))
-    return hv.Curve(points, *axes.dimensions(across, like), label=label)
+    x, y = axes.dimensions(across, like)
+    if log and np.isfinite(points[1]).any():
+        y = y.clone(soft_range=axes.log_range(data))
+    return hv.Curve(points, x, y, label=label)
 
 
-def _series(data: xr.DataArray, by: Hashable | None) -> list[tuple[dict[Any, int], str, str]]:
+def _series(data: xr.DataArray, by: Hashable | None) -> list[tuple[dict[Any, int], str, Any]]:
     """The selection, legend entry and colour of each line. Of many lines only some are named."""
     if by is None:
-        return [({}, "", style.BLUE)]
+        return [({}, "", style.in_turn(style.PALETTE))]
     count = data.sizes[by]
-    few = count <= len(style.PALETTE)
-    colors = style.PALETTE if few else process_cmap(style.SEQUENTIAL, count + 1)
+    colors = style.palette(count)
     named = set(np.linspace(0, count - 1, _MOST_LEGEND_ROWS).round())
     return [
         ({by: i}, _legend_entry(data[by][i]) if i in named else "", colors[i]) for i in range(count)
@@ -84,12 +85,12 @@ def _series(data: xr.DataArray, by: Hashable | None) -> list[tuple[dict[Any, int
 def _legend_entry(label: xr.DataArray) -> str:
     if label.dtype.kind in "OU":
         return style.plainer(label.item())
-    value = f"{label.item():g}" if label.dtype.kind == "f" else str(label.values)
+    value = axes.label_text(label.values[()])
     return style.plainer(f"{str(label.name).replace('_', ' ')} = {value}")
 
 
 def _one_series(
-    data: xr.DataArray, error: xr.DataArray | None, label: str, color: str, log: bool
+    data: xr.DataArray, error: xr.DataArray | None, label: str, color: Any, log: bool
 ) -> list[Any]:
     path = curve(data, label, like=data, log=log)
     layers = [style.line(path, color)]
@@ -110,7 +111,7 @@ def _one_series(
     return layers
 
 
-def _infinite_marks(series: xr.DataArray, data: xr.DataArray, color: str, log: bool) -> list[Any]:
+def _infinite_marks(series: xr.DataArray, data: xr.DataArray, color: Any, log: bool) -> list[Any]:
     infinite = np.isinf(series.values)
     if not infinite.any():
         return []

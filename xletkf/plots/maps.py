@@ -15,7 +15,6 @@ from xletkf.core.reducing import is_time, spatial_dims
 
 ACROSS = ("x", "lon", "long", "longitude", "easting")
 _MOST_OBLONG = 5.0  # beyond this it is a section, which is stretched
-_MOST_DOTS = 3000
 
 
 def _coordinate(data: xr.DataArray | xr.Dataset, role: str, along: set[Hashable]) -> Hashable:
@@ -84,36 +83,14 @@ def _extent(coordinate: xr.DataArray, dims: int) -> float:
     return float(coordinate.max() - coordinate.min()) * cells
 
 
+def is_mesh(data: xr.DataArray) -> bool:
+    """Whether points in a row fill a plane. A transect does not."""
+    steps = (np.diff(data[name].values) for name in map_axes(data) or ())
+    return not all((each >= 0).all() or (each <= 0).all() for each in steps)
+
+
 def frame(ratio: float | None, width: int, height: int) -> tuple[int, int]:
     """The largest frame of these proportions that fits."""
     if ratio is None:
         return width, height
     return round(min(width, height * ratio)), round(min(height, width / ratio))
-
-
-def observed_points(
-    observations: xr.Dataset, data: xr.DataArray, x: Hashable, y: Hashable
-) -> np.ndarray:
-    """`[point, 2]`: the places on the map that were observed. A run's are named `obs_x`."""
-    if not isinstance(observations, xr.Dataset):
-        raise ValueError("observations must be a Dataset, as xl.observations builds it.")
-    columns = {
-        str(name).removeprefix("obs_"): each
-        for name, each in observations.variables.items()
-        if each.dims == ("obs",)
-    }
-    found = []
-    for name in (x, y):
-        role = role_of(name, data[name].variable)
-        alike = (key for key, each in columns.items() if role and role_of(key, each) == role)
-        key = match_name(name, columns) or next(alike, None)
-        if key is None:
-            return np.zeros((0, 2))
-        values, low = columns[str(key)].values.astype(float), float(data[name].min())
-        found.append((values - low + 1) % 360 + low - 1 if role == "longitude" else values)
-    shown = np.isfinite(found).all(axis=0) & np.asarray(columns.get("used", True))
-    if "time" in columns and "time" in data.coords and data["time"].size == 1:
-        now = columns["time"].values == data["time"].values
-        shown = shown & now if np.any(now) else shown
-    points = np.unique(np.transpose(found)[shown], axis=0)
-    return points[:: -(-len(points) // _MOST_DOTS) or 1]

@@ -5,9 +5,11 @@ from __future__ import annotations
 import functools
 import re
 import sys
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import holoviews as hv
+from holoviews.plotting.util import process_cmap
 
 from xletkf.plots import hooks
 
@@ -21,10 +23,17 @@ BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = PALETTE = (
     "#56B4E9",
 )
 INK = "#222222"
-MISSING = "#d9d9d9"
+GREY, MISSING = "#8c8c8c", "#d9d9d9"
 SEQUENTIAL, DIVERGING = "viridis", "RdBu"
 WIDTH, HEIGHT, MAP_HEIGHT = 400, 250, 360
 ZERO_WIDTH = "\u200b"
+# For each fate of an observation: its legend, its colour, and its marker in each backend.
+OBSERVATIONS = {
+    "observed": ("observations", "white", "circle", "o"),
+    "withheld": ("withheld", ORANGE, "triangle", "^"),
+    "left out": ("left out", GREY, "square", "s"),
+    "far off": ("over 3 errors off", VERMILION, "diamond", "D"),
+}
 
 
 def _load_backends() -> None:
@@ -107,48 +116,74 @@ def coloured(element: Any, cmap: Any, limits: tuple[float, float], **both: Any) 
     )
 
 
-def line(element: Any, color: str, *, dashed: bool = False, width: float = 2) -> Any:
+def palette(count: int) -> Sequence[str]:
+    """Colours that tell as many things apart."""
+    return PALETTE if count <= len(PALETTE) else process_cmap(SEQUENTIAL, count + 1)
+
+
+def in_turn(colors: Iterable[str], each: int = 1) -> hv.Cycle:
+    """Colours that move on from layer to layer of one kind, so that overlaid plots differ."""
+    return hv.Cycle(values=[color for color in colors for _ in range(each)])
+
+
+def line(element: Any, color: Any, *, dashed: bool = False, width: float = 2) -> Any:
     """A curve or path in one colour."""
     pattern = "dashed" if dashed else "solid"
-    # HoloViews makes matplotlib warn about any line style along a date axis.
+    # HoloViews makes matplotlib warn about a line style along a date axis, unless it comes late.
     dated = element.dimension_values(0).dtype.kind == "M"
+    late = {"backend_opts": {"artist.linestyle": pattern}}
+    hover = {"tools": ["hover"]} if element.label else {}
     return styled(
         element,
-        {"line_dash": pattern, "line_width": width},
-        {"linewidth": 0.8 * width} | ({} if dated else {"linestyle": pattern}),
+        {"line_dash": pattern, "line_width": width} | hover,
+        {"linewidth": 0.65 * width} | (late if dated else {"linestyle": pattern}),
         color=color,
     )
 
 
-def bars(histogram: Any) -> Any:
-    """Light bars, with white between them."""
+def bars(histogram: Any, color: Any = BLUE) -> Any:
+    """Translucent bars, with white between them."""
     return styled(
         histogram,
-        {"fill_color": SKY, "line_color": "white"},
-        {"facecolor": SKY, "edgecolor": "white"},
+        {"fill_color": color, "line_color": "white"},
+        {"facecolor": color, "edgecolor": "white", "linewidth": 0.4, "show_legend": True},
+        alpha=0.6,
     )
 
 
-def dots(element: Any, color: str, size: float = 6) -> Any:
+def dots(element: Any, color: Any, size: float = 6) -> Any:
     """Markers in one colour."""
-    return styled(element, {"size": size}, {"s": 0.6 * size**2}, color=color)
+    return styled(element, {"size": size}, {"s": 0.4 * size**2}, color=color)
 
 
-def markers(points: Any) -> Any:
+def observations(points: Any, fate: str) -> Any:
     """Small dots that show on any colour."""
+    _, color, *shapes = OBSERVATIONS[fate]
+    size = {"observed": 6, "far off": 10}.get(fate, 7)
     return styled(
         points,
-        {"size": 5, "fill_color": "white", "line_color": INK},
-        {"s": 10, "facecolors": "white", "edgecolors": INK, "linewidth": 0.6},
+        {"size": size, "fill_color": color, "line_color": INK, "marker": shapes[0]},
+        {"s": 8 if fate == "observed" else 11, "marker": shapes[1], "linewidth": 0.5}
+        | {"color": color, "edgecolors": INK},
+        show_legend=True,
     )
 
 
-def band(element: Any, color: str) -> Any:
+def outlined(points: Any, size: Any) -> Any:
+    """Coloured dots that show on white."""
+    return styled(
+        points,
+        {"size": size, "line_color": INK},
+        {"s": 0.4 * size**2, "edgecolors": INK, "linewidth": 0.5},
+    )
+
+
+def band(element: Any, color: Any) -> Any:
     """A translucent area."""
     return styled(
         element,
         {"fill_color": color, "line_alpha": 0},
-        {"facecolor": color, "linewidth": 0, "show_legend": True},
+        {"color": color, "facecolor": color, "linewidth": 0, "show_legend": True},
         alpha=0.25,
     )
 
@@ -158,9 +193,25 @@ def overlay(layers: list[Any], title: str, width: int = WIDTH, **both: Any) -> h
     stack = hv.Overlay([framed(layer, title, width, **both) for layer in layers])
     return styled(
         stack,
-        {"legend_position": "right", "legend_opts": {"border_line_alpha": 0}},
+        {"legend_position": "right", "legend_opts": {"border_line_alpha": 0, "padding": 2}},
         {"legend_opts": {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}}
         | _matplotlib_shape(width / HEIGHT, log=both.get("logy", False)),
+    )
+
+
+def legend_beneath(stack: hv.Overlay) -> hv.Overlay:
+    """A map with its legend where it takes no width from it."""
+    beneath = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "borderaxespad": 3.5,
+        "frameon": False,
+    }
+    plain_row = {"border_line_alpha": 0, "padding": 0, "margin": 2, "orientation": "horizontal"}
+    return styled(
+        stack,
+        {"legend_position": "bottom", "legend_opts": plain_row | {"ncols": 2}},
+        {"legend_opts": beneath},
     )
 
 
@@ -168,3 +219,8 @@ def side_by_side(panels: list[Any], **matplotlib: Any) -> hv.Layout:
     """Panels in one row."""
     options = {"sublabel_format": "", "hspace": 0.5, "fig_size": 120} | matplotlib
     return styled(hv.Layout(panels).cols(len(panels)), {"toolbar": "right"}, options)
+
+
+def panels(each: list[Any]) -> Any:
+    """One panel by itself, or more in rows of up to three."""
+    return each[0] if len(each) == 1 else side_by_side(each).cols(2 if len(each) in (2, 4) else 3)

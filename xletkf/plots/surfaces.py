@@ -94,7 +94,7 @@ def _surface(data: xr.DataArray, x: Hashable | None) -> xr.DataArray:
     across = x or data.dims[0]
     data = axes.in_order(data.transpose(axes.other_dim(data, across), across), *data.dims)
     for dim in data.dims:
-        if data[dim].dtype.kind not in "iuf" or data.sizes[dim] < 2:
+        if axes.positions(data, dim).dtype.kind not in "iuf" or data.sizes[dim] < 2:
             raise ValueError(
                 f"Contours need at least two numeric labels along {dim!r}; use xl.plots.curves."
             )
