@@ -72,7 +72,7 @@ def labels(figure):
     """Each text that is drawn, with its box."""
     FigureCanvasAgg(figure).draw()
     texts = []
-    for axes in [each for axes in figure.axes for each in (axes, *axes.child_axes)]:
+    for axes in [each for main in figure.axes for each in (main, *main.child_axes)]:
         texts += [axes.title, *(axes.get_legend().texts if axes.get_legend() else ())]
         for axis in axes.xaxis, axes.yaxis:
             low, high = sorted(axis.get_view_interval())
@@ -95,7 +95,7 @@ def overlapping(figure):
 
 def cut_off(figure):
     return [
-        text for text, box in labels(figure) if not figure.bbox.count_contains(box.corners()) == 4
+        text for text, box in labels(figure) if figure.bbox.count_contains(box.corners()) < 4
     ]
 
 

@@ -7,7 +7,7 @@ import warnings
 from typing import Any
 
 from bokeh.models import ColorBar, CustomJSTicker, CustomJSTickFormatter, LogScale
-from matplotlib.layout_engine import TightLayoutEngine
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from xletkf.plots import typesetting
 
@@ -58,22 +58,25 @@ def matplotlib_axes(plot: Any, _: Any) -> None:
         typesetting.attach_bar(axes, plot.handles["cax"])
         plot.colorbar = False  # or a layout would move it again
     if plot.layout_num:
-        axes.get_gridspec().wspace = axes.get_gridspec().hspace = None
-        axes.figure.set_layout_engine(_Roomy())
+        grid = axes.get_gridspec()
+        grid.figure, grid.wspace, grid.hspace = axes.figure, None, None
+        axes.figure.set_layout_engine(_Roomy(compress=True))
     elif not (plot.overlaid or plot.subplot):  # a figure of its own
         typesetting.wrap_labels(axes)
 
 
-class _Roomy(TightLayoutEngine):
+class _Roomy(ConstrainedLayoutEngine):
     """Panels as far apart as their labels need, once HoloViews has made them all."""
+
+    _adjust_compatible = True  # HoloViews adjusts the margins
 
     def execute(self, fig: Any) -> None:
         if all(axes.get_subplotspec() for axes in fig.axes):
-            for _ in range(2):
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # no room yet
+                super().execute(fig)
                 for axes in fig.axes:
                     typesetting.wrap_labels(axes)
-                with warnings.catch_warnings(action="ignore", category=UserWarning):  # no room yet
-                    super().execute(fig)
+                super().execute(fig)
 
 
 def matplotlib_box(aspect: float, plot: Any, _: Any) -> None:

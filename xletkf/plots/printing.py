@@ -17,7 +17,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine, TightLayoutEngine
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from xletkf.core.errors import check_number
 from xletkf.io.atomic import replacing, writable_path
@@ -42,7 +42,7 @@ def draw(plot: Any, ax: Axes | Iterable[Axes] | None = None, *, width: float | N
     Args:
         plot: From `xl.plots`, also if it was composed with `*` and `+`.
         ax: Your own axes, one for each panel. They keep your fonts and sizes, and what they
-            already hold. A figure with the default margins gets a tight layout.
+            already hold. A figure with the default margins gets a constrained layout.
         width: Of a new figure, in mm. By default 85 for one column of panels, and else 175. Its
             type has 7 to 9 points, and panels that would be under 50 mm go to the next row.
 
@@ -68,7 +68,7 @@ def draw(plot: Any, ax: Axes | Iterable[Axes] | None = None, *, width: float | N
     if figure.get_layout_engine() is None and all(
         value == mpl.rcParams.get(f"figure.subplot.{name}", value) for name, value in margins
     ):
-        figure.set_layout_engine(TightLayoutEngine())
+        figure.set_layout_engine(ConstrainedLayoutEngine())
     legends = [
         _paint(panel, axes, shaped=False) for panel, axes in zip(panels, places, strict=True)
     ]
