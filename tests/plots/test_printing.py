@@ -94,9 +94,7 @@ def overlapping(figure):
 
 
 def cut_off(figure):
-    return [
-        text for text, box in labels(figure) if figure.bbox.count_contains(box.corners()) < 4
-    ]
+    return [text for text, box in labels(figure) if figure.bbox.count_contains(box.corners()) < 4]
 
 
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from made_up import made_up_fit, made_up_ocean, made_up_run, made_up_scores
 
-from xletkf import diagnostics, plots
+from xletkf import XletkfWarning, diagnostics, plots
 
 
 def layers(plot):
@@ -130,3 +130,14 @@ def test_a_corrupted_well_stands_out_on_a_map_on_a_line_and_against_the_diagonal
 def test_what_is_not_there_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_score_leaves_out_the_land_of_a_run_or_says_that_it_cannot():
+    run = made_up_ocean()
+    run["t_mean"].attrs["ancillary_variables"] = "t_mask"
+    wet = run.t_mask.transpose(*run.t_mean.dims[1:]).values
+    expected = np.sqrt(((run.t_mean - run.t_truth).values[:, wet] ** 2).mean(axis=1))
+    np.testing.assert_allclose(run.letkf.rmse(xr.Dataset({"t_mean": run.t_truth})).t_mean, expected)
+    np.testing.assert_allclose(run.t_mean.letkf.rmse(run.t_truth, weights=run.t_mask), expected)
+    with pytest.warns(XletkfWarning, match="weights=run.t_mask"):
+        run.t_mean.letkf.rmse(run.t_truth)

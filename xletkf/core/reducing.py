@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
-from xletkf.core.errors import suggest
+from xletkf.core.errors import suggest, warn
 from xletkf.core.labels import find_member_dim, require_same_labels
 
 Dims: TypeAlias = str | Iterable[Hashable] | None
@@ -31,6 +31,22 @@ def as_field(name: str, value: object) -> xr.DataArray:
     if value.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, not {value.dtype}.")
     return value.astype(np.float64, copy=False)
+
+
+def as_scored(name: str, value: object, weights: object, skipna: bool) -> xr.DataArray:
+    """A field to score. Taken out of its run, a variable knows that it has land, but not where."""
+    field = as_field(name, value)
+    mask = mask_name(field)
+    if mask and weights is None and not skipna and set(spatial_dims(field)) - {"member"}:
+        warn(f"{name} has land, which this score counts too. Pass weights=run.{mask}.")
+    return field
+
+
+def mask_name(data: xr.DataArray) -> str | None:
+    """The variable of its run that holds the land of these data."""
+    names = str(data.attrs.get("ancillary_variables", "")).split()
+    own = (name for name in names if str(data.name).startswith(name.removesuffix("mask")))
+    return next((name for name in own if name.endswith("_mask")), None)
 
 
 def ensemble_dim(ensemble: xr.DataArray, member_dim: str | None = None) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import xarray as xr
 
 from xletkf.core.labels import find_member_dim
-from xletkf.core.reducing import Dims
+from xletkf.core.reducing import Dims, checked_weights, mask_name
 from xletkf.diagnostics import metrics
 
 
@@ -164,8 +164,22 @@ class DatasetAccessor:
         names = [name for name in self._data.data_vars if name in known]
         if not names:
             raise ValueError(f"The truth must be a Dataset with any of {list(self._data)}.")
-        options: Any = {"weights": weights, "skipna": skipna, "member_dim": member_dim}
-        return xr.Dataset({n: metrics.rmse(self._data[n], truth[n], dim, **options) for n in names})
+        options: Any = {"skipna": skipna, "member_dim": member_dim}
+        return xr.Dataset(
+            {
+                n: metrics.rmse(
+                    self._data[n], truth[n], dim, weights=self._wet(n, weights), **options
+                )
+                for n in names
+            }
+        )
+
+    def _wet(self, name: Any, weights: xr.DataArray | None) -> xr.DataArray | None:
+        """The weights, with none on the land that a run stored for this variable."""
+        mask = self._data.get(mask_name(self._data[name]))
+        if mask is None or weights is None:
+            return weights if mask is None else mask
+        return checked_weights(self._data[name], weights) * mask
 
     def spread(
         self,
@@ -177,9 +191,14 @@ class DatasetAccessor:
     ) -> xr.Dataset:
         """The spread of each variable that has members."""
         member_dim = find_member_dim(self._data, member_dim)
-        options: Any = {"weights": weights, "skipna": skipna, "member_dim": member_dim}
+        options: Any = {"skipna": skipna, "member_dim": member_dim}
         members = {name: each for name, each in self._data.items() if member_dim in each.dims}
-        return xr.Dataset({n: metrics.spread(each, dim, **options) for n, each in members.items()})
+        return xr.Dataset(
+            {
+                n: metrics.spread(each, dim, weights=self._wet(n, weights), **options)
+                for n, each in members.items()
+            }
+        )
 
     def skill(self, reference: Mapping[str, Any] | xr.Dataset) -> xr.Dataset:
         """The skill of each error, against labels that select RMSE_0 or a Dataset of them."""

@@ -8,7 +8,7 @@ import xarray as xr
 from xletkf.core.errors import check_count
 from xletkf.core.reducing import (
     Dims,
-    as_field,
+    as_scored,
     average,
     chosen_dims,
     described,
@@ -43,7 +43,7 @@ def crps(
         >>> float(crps(xr.DataArray([0.0, 2.0], dims="member"), truth=1.0))
         0.5
     """
-    field = as_field("The ensemble", ensemble)
+    field = as_scored("The ensemble", ensemble, weights, skipna)
     member = ensemble_dim(field, member_dim)
     errors = field - matching_truth(field, truth, member)
     scores = xr.apply_ufunc(
@@ -89,7 +89,7 @@ def rank_histogram(
         >>> rank_histogram(xr.DataArray([1.0, 2.0], dims="member"), truth).values.tolist()
         [0.25, 0.5, 0.25]
     """
-    field = as_field("The ensemble", ensemble)
+    field = as_scored("The ensemble", ensemble, weights, skipna)
     member = ensemble_dim(field, member_dim)
     truth = matching_truth(field, truth, member)
     below, tied = (field < truth).sum(member), (field == truth).sum(member)

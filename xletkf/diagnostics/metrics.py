@@ -13,6 +13,7 @@ from xletkf.core.labels import member_dim_if_any, require_same_labels
 from xletkf.core.reducing import (
     Dims,
     as_field,
+    as_scored,
     average,
     chosen_dims,
     described,
@@ -32,7 +33,7 @@ def rmse(
     member_dim: str | None = None,
 ) -> xr.DataArray:
     """The root-mean-square error of an estimate, or of an ensemble's mean."""
-    field = as_field("The estimate", estimate)
+    field = as_scored("The estimate", estimate, weights, skipna)
     member = member_dim_if_any(field, member_dim)
     truth = matching_truth(field, truth, member)
     mean = field if member is None else field.mean(member, skipna=False)
@@ -51,7 +52,7 @@ def spread(
     member_dim: str | None = None,
 ) -> xr.DataArray:
     """The root of the mean ensemble variance."""
-    field = as_field("The ensemble", ensemble)
+    field = as_scored("The ensemble", ensemble, weights, skipna)
     variance = field.var(ensemble_dim(field, member_dim), ddof=1, skipna=False)
     dims = chosen_dims(variance, dim, spatial_dims(variance))
     result = average(variance, dims, weights, skipna) ** 0.5

@@ -56,7 +56,8 @@ def curves(
     if truth is not None:
         dashes = curve(axes.with_dims(truth, 1), "truth", like=data, log=log)
         layers.append(style.line(dashes, style.INK, dashed=True))
-    return style.overlay(layers, title, logy=log, show_grid=True, padding=0.05)
+    scale = {"yaxis": "bare"} if np.isinf(data).all() else {}  # no number would mean anything
+    return style.overlay(layers, title, logy=log, show_grid=True, padding=0.05, **scale)
 
 
 def curve(data: xr.DataArray, label: str, like: xr.DataArray, log: bool = False) -> hv.Curve:
@@ -116,9 +117,13 @@ def _infinite_marks(series: xr.DataArray, data: xr.DataArray, color: Any, log: b
     if not infinite.any():
         return []
     low, high = axes.finite_range(data.where(data > 0) if log else data)
+    # Clear of the finite values, so that a cross is not read as one of them.
+    room = (high / low) ** 0.12 if log else 0.12 * (high - low)
+    low, high = (low / room, high * room) if log else (low - room, high + room)
     across = axes.positions(series, series.dims[0])
     points = (across.values[infinite], np.where(series.values[infinite] > 0, high, low))
-    marks = hv.Scatter(points, *axes.dimensions(across, data), label="infinite")
+    label = "never diverged" if data.name == "time_to_divergence" else "infinite"
+    marks = hv.Scatter(points, *axes.dimensions(across, data), label=label)
     return [
         style.styled(
             style.dots(marks, color, size=10), {"marker": "x", "line_width": 2}, {"marker": "X"}

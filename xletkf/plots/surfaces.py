@@ -79,6 +79,9 @@ def skill(
             f"but it has {list(baseline.dims)}."
         )
     gamma = metrics.skill(error, baseline).assign_attrs(long_name=_SKILL_LABEL)
+    for dim, label in reference.items() if isinstance(reference, Mapping) else ():
+        if label == np.inf:  # It has no place on the axis, and the side panel shows it.
+            gamma = gamma.drop_sel({dim: label})
     surface = _surface(gamma, axes.other_dim(error, baseline.dims[0]))
     layers = [_filled(surface, _SKILL_LEVELS, style.DIVERGING), _zero_line(surface)]
     extent = _extent(surface)
@@ -96,7 +99,8 @@ def _surface(data: xr.DataArray, x: Hashable | None) -> xr.DataArray:
     for dim in data.dims:
         if axes.positions(data, dim).dtype.kind not in "iuf" or data.sizes[dim] < 2:
             raise ValueError(
-                f"Contours need at least two numeric labels along {dim!r}; use xl.plots.curves."
+                f"Contours need at least two numeric labels along {dim!r}, and all finite. "
+                "Use xl.plots.curves."
             )
     return data
 

@@ -14,7 +14,7 @@ from matplotlib.text import Text
 from matplotlib.transforms import Bbox
 
 _SOFT_BREAK = " \n"  # so that a label can be wrapped again, and keep the user's own breaks
-_CHARACTER, _LINE = 0.64, 1.25  # a digit's width and a line's height, in font sizes
+_CHARACTER, _GAP, _LINE = 0.64, 1.2, 1.25  # a digit, the space between labels, a line; in ems
 _BAR_GAP, _BAR_WIDTH = 5, 7  # points
 
 
@@ -40,20 +40,25 @@ class _Spaced(ticker.Locator):
             return ticks
         across = axis.axis_name == "x"
         ends, places = (axis.get_transform().transform(each) for each in ([low, high], ticks))
-        places = places / np.ptp(ends) * axis.axes.bbox.size[0 if across else 1]
+        places = (places - ends[0]) / np.ptp(ends) * axis.axes.bbox.size[0 if across else 1]
         font = axis.majorTicks[0].label1.get_fontsize() * axis.axes.figure.dpi / 72
         for step in range(1, ticks.size):
             first = int(np.abs(ticks).argmin()) % step  # keeps zero
             labels = axis.get_major_formatter().format_ticks(ticks[first::step])
             sizes = font * np.array([_size(label, across) for label in labels])
-            if (np.diff(places[first::step]) >= (sizes[1:] + sizes[:-1]) / 2).all():
-                return ticks[first::step]
+            centres = places[first::step]
+            if (np.diff(centres) >= (sizes[1:] + sizes[:-1]) / 2).all():
+                if not across or axis.get_inverted():
+                    return ticks[first::step]
+                # The layout may have been made for fewer ticks, and left no room for the last.
+                edges = axis.axes.bbox.x0 + centres + (sizes - _GAP * font) / 2
+                return ticks[first::step][edges <= axis.axes.figure.figure.bbox.x1]
         return ticks[:1]
 
 
 def _size(label: str, across: bool) -> float:
     lines = label.split("\n")
-    return _CHARACTER * max(map(len, lines)) + 1.2 if across else _LINE * len(lines) + 0.2
+    return _CHARACTER * max(map(len, lines)) + _GAP if across else _LINE * len(lines) + 0.2
 
 
 class _Numbers(ticker.ScalarFormatter):
