@@ -38,6 +38,12 @@ def build_parser(chosen: Sequence[str] = tuple(COMMANDS)) -> argparse.ArgumentPa
     return parser
 
 
+def with_notes(error: BaseException) -> str:
+    """An error's message, and what the library has added to it on its way."""
+    notes = getattr(error, "__notes__", [])
+    return " ".join([f"{str(error).rstrip('.')}.", *notes]) if notes else str(error)
+
+
 def _say(kind: str, message: object) -> None:
     print(f"xletkf: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
@@ -55,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             arguments.execute(arguments)
         except (ValueError, OSError) as error:
-            _say("error", error)
+            _say("error", with_notes(error))
             return 1
         except MemoryError as error:
             _say("error", f"There is not enough memory. {error} Ask for less.")

@@ -8,24 +8,33 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
-from xletkf.cli.analyze_flags import configure
+import dask
+import xarray as xr
+
+from xletkf.analysis.analyzing import analyze_problem, compare, refuse_drift
+from xletkf.analysis.ensemble import Fields
+from xletkf.analysis.problem import Problem
+from xletkf.analysis.report import make_report
+from xletkf.cli import summary, with_notes
+from xletkf.cli.flags import add_analyze_flags as configure
+from xletkf.cli.flags import as_table
+from xletkf.cli.observing import Counts
+from xletkf.cli.settings import Settings, Table
 from xletkf.core.errors import XletkfWarning
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from xletkf.analysis.network import Network
-    from xletkf.analysis.problem import Problem
-    from xletkf.io.restarts import Background
+from xletkf.core.threads import thread_count
+from xletkf.core.times import warn_of_other_times
+from xletkf.io import restarts
+from xletkf.io.restarts import Background
 
 __all__ = ["configure", "execute"]
 
 _ARGUMENTS = re.compile(
     r"\b(error_variance|error_std|variable|value|units|rename|missing|duplicates|timezone"
-    r"|time_format|delimiter|decimal|encoding|member_dim|mask|grid)=(?=[-'\d .,;]|$)"
+    r"|time_format|delimiter|decimal|encoding|member_dim|mask|grid|record|ring|cartesian|withhold"
+    r"|superob_correlation|superob|since|after|until|before)=(?=[-'\d .,;:]|$)"
 )
+_FLAGS = {"since": "start", "until": "end"}
 _PHRASES = {
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--monthfirst",
@@ -39,6 +48,7 @@ _PHRASES = {
     " Or pass footprint=, or localize with ByCorrelation().": "",
     "mask=False": "--mask none",
     "an expression or a function for it with derived=": "an expression for it with --derive",
+    "clip=True": "--clip",
     "derived=": "--derive",
     "convert_units=True": "--convert-units",
     "them the coordinate frame='earth'; or confirm with 'grid'": "--winds earth; or confirm with "
@@ -49,133 +59,93 @@ _PHRASES = {
 
 def execute(arguments: argparse.Namespace) -> None:
     """Read, analyse and write. Either all outputs appear, or none."""
-    import dask
-
-    from xletkf.core.threads import thread_count
-    from xletkf.io.restarts import open_background, open_model_file, output_paths, protect_inputs
-
-    outputs = output_paths(arguments.output, arguments.background) if arguments.output else []
-    reports = [arguments.report] if arguments.report else []
-    inputs = [*arguments.background, arguments.observations, *filter(None, [arguments.stations])]
-    protect_inputs([*outputs, *reports], inputs, arguments.grid)
     threads = thread_count(arguments.threads)
     with (
         _in_flags(),
         dask.config.set(scheduler="threads", num_workers=threads),
-        open_background(arguments.background, arguments.member_dim, arguments.record) as background,
         contextlib.ExitStack() as stack,
     ):
-        grids = [stack.enter_context(open_model_file(path))[1] for path in arguments.grid]
-        problem, notes = _prepare(arguments, background, grids, threads)
+        table, updated = as_table(arguments)
+        settings, name = Settings.of(Table(table), updated), arguments.output
+        outputs = restarts.output_paths(name, settings.members) if name else []
+        reports = [arguments.report.expanduser()] if arguments.report else []
+        restarts.protect_inputs([*outputs, *reports], settings.inputs, settings.grids)
+        layout = arguments.member_dim, settings.record
+        background = stack.enter_context(restarts.open_background(settings.members, *layout))
+        grids = [stack.enter_context(restarts.open_model_file(path))[1] for path in settings.grids]
+        problem, counts = _problem(settings, background, grids)
         if arguments.dry_run:
-            summary = _dry_run(problem.network, notes, threads)
+            lines = _dry_run(problem, counts, threads)
         else:
-            summary = _update(arguments, background, problem, notes, outputs, threads)
+            lines = _update(settings, background, problem, counts, outputs, reports)
     if arguments.dry_run or not arguments.quiet:
-        print("\n".join(summary))
+        print("\n".join(lines))
 
 
-def _prepare(
-    arguments: argparse.Namespace, background: Background, grids: list[xr.Dataset], threads: int
-) -> tuple[Problem, dict[str, int]]:
-    from xletkf.analysis.ensemble import Fields
-    from xletkf.analysis.problem import Problem
-    from xletkf.cli import analyze_method as method
-    from xletkf.cli import analyze_observations as observing
-    from xletkf.cli.thinning_flags import thinned
-
-    filters, derived = method.filters(arguments, background), method.derived(arguments)
-    obs, notes = observing.read(arguments, background, list(filters))
-    observed = observing.observed_names(arguments, obs, background)
-    names, helpers = [*filters, *observed], method.helpers(arguments, background, obs, observed)
-    ensemble = background.ensemble(names, helpers, arguments.memory * 2**20, threads)
-    masks = method.masks(arguments)
-    method.require_known("--mask", set(filter(None, masks)) - set(derived), background)
-    where: dict[str, Any] = {
-        "mask": {name: each for name, each in masks.items() if name in (None, *names, *derived)},
-        **{"grid": grids, "derived": derived, "log_pressure": arguments.log_pressure},
-    }
-    geometry, member_dim = method.geometry(arguments), background.member_dim
-    obs, fewer = thinned(
-        arguments, ensemble, obs, geometry=geometry, member_dim=member_dim, **where
+def _problem(
+    settings: Settings, background: Background, grids: list[xr.Dataset]
+) -> tuple[Problem, Counts]:
+    method, observing, member_dim = (
+        settings.method(background),
+        settings.observing,
+        background.member_dim,
     )
-    problem = Problem(
-        *(Fields.of(ensemble, member_dim), obs, filters),
-        geometry=geometry,
-        seed=arguments.seed,
-        outlier_threshold=arguments.outlier_threshold,
-        convert_units=arguments.convert_units,
-        **where,
-    )
-    return problem, notes | fewer
+    obs, counts = observing.read_for(background, list(method), settings.options["derived"])
+    obs, untimely = observing.timely(obs.isel(obs=obs["value"].notnull().values))
+    if not observing.edges and "time" in obs.coords:
+        remedy = "Give --start and --end to choose, or to confirm."
+        warn_of_other_times(obs["time"].values, background.time, remedy)
+    ensemble, where = settings.ensemble(background, method, obs)
+    where |= {"grid": grids}
+    obs, fewer = observing.thinned(ensemble, obs, window="all", member_dim=member_dim, **where)
+    given = {"observations": obs, "method": method, "withhold": observing.withheld(obs, check=True)}
+    problem = Problem.of(Fields.of(ensemble, member_dim), settings.options | where | given)
+    refuse_drift(problem.network.plan, "For one analysis, use additive.")
+    for name in filter(problem.network.plan.adapts, method):
+        raise ValueError(
+            f"The adaptive inflation of {name!r} is learnt over many analyses, and the files "
+            "cannot hold it. Use xletkf cycle."
+        )
+    return problem, counts | untimely | fewer
 
 
-def _dry_run(network: Network, notes: dict[str, int], threads: int) -> list[str]:
-    from xletkf.analysis.analyzing import compare
-    from xletkf.analysis.report import make_report
-    from xletkf.cli import analyze_summary as summary
-
+def _dry_run(problem: Problem, counts: Counts, threads: int) -> list[str]:
+    network = problem.network
     report = make_report(network.dataset, compare(network, threads).observed, float("nan"))
     return [
-        *summary.describe_observations(report, notes, dry=True),
+        *summary.describe_observations(report, counts, dry=True),
         *summary.describe_variables(network, None),
         "Wrote nothing",
     ]
 
 
 def _update(
-    arguments: argparse.Namespace,
+    settings: Settings,
     background: Background,
     problem: Problem,
-    notes: dict[str, int],
+    counts: Counts,
     outputs: Sequence[Path],
-    threads: int,
+    reports: Sequence[Path],
 ) -> list[str]:
-    from xletkf.analysis.analyzing import analyze_problem
-    from xletkf.cli import analyze_summary as summary
-
-    network = problem.network
+    threads = thread_count(settings.options.get("threads"))
     analysis, report = analyze_problem(problem, threads, return_report=True)
     summary.warn_if_none_used(report)
-    updated = analysis[list(network.plan.filters)]
-    clipped, report = _write(arguments, background, updated, report, outputs)
+    updated, residual = analysis[list(problem.network.plan.filters)], report["residual"]
+    with restarts.replacing_members(background.paths, outputs, reports) as (copies, partials):
+        clipped, values = restarts.update_copies(
+            background, copies, updated, clip=settings.clip, also=residual.data
+        )
+        report = report.assign(residual=residual.copy(data=values))
+        for path, partial in zip(reports, partials, strict=True):
+            summary.write_report(report, partial, path.suffix)
     checked = [str(name) for name, each in updated.items() if "checksum" in each.attrs]
     written = str(outputs[0]) + (f" ... {outputs[-1]}" if len(outputs) > 1 else "")
     return [
-        *summary.describe_observations(report, notes, dry=False),
-        *summary.describe_variables(network, clipped),
+        *summary.describe_observations(report, counts, dry=False),
+        *summary.describe_variables(problem.network, clipped),
         *[f"Removed the checksums of {', '.join(checked)}, which no longer hold"] * bool(checked),
-        f"Wrote {network.plan.fields.members} members to {written}",
+        f"Wrote {problem.fields.members} members to {written}",
     ]
-
-
-def _write(
-    arguments: argparse.Namespace,
-    background: Background,
-    analysis: xr.Dataset,
-    report: xr.Dataset,
-    outputs: Sequence[Path],
-) -> tuple[dict[str, int], xr.Dataset]:
-    from xletkf.cli.analyze_summary import write_report
-    from xletkf.core.errors import warn
-    from xletkf.io.atomic import replacing_all, writable_path
-    from xletkf.io.restarts import write_analysis
-
-    targets = [*outputs, *filter(None, [arguments.report])]
-    for path in targets:
-        path.expanduser().resolve().parent.mkdir(parents=True, exist_ok=True)
-    with replacing_all([writable_path(path) for path in targets]) as partials:
-        try:
-            clipped, report = write_analysis(
-                background, analysis, report, partials[: len(outputs)], clip=arguments.clip
-            )
-            if arguments.report:
-                write_report(report, partials[-1], arguments.report.suffix)
-        except RuntimeError as error:  # How the NetCDF library reports a full disk.
-            raise OSError(f"The analysis could not be written: {error}") from None
-    for name in filter(clipped.get, clipped):
-        warn(f"{clipped[name]} values of {name!r} were clipped to fit its packing or valid range.")
-    return clipped, report
 
 
 @contextlib.contextmanager
@@ -188,7 +158,7 @@ def _in_flags() -> Iterator[None]:
         try:
             yield
         except ValueError as error:
-            raise ValueError(_reworded(str(error))) from None
+            raise ValueError(_reworded(with_notes(error))) from None
         except MemoryError:
             raise ValueError("The memory ran out. Give a smaller --memory.") from None
 
@@ -199,6 +169,6 @@ def _reworded(message: str) -> str:
 
     def flag_for(match: re.Match[str]) -> str:
         valued = re.match(r"[-'\d]", message[match.end() :])
-        return f"--{match[1].replace('_', '-')}{'=' if valued else ''}"
+        return f"--{_FLAGS.get(match[1], match[1]).replace('_', '-')}{'=' if valued else ''}"
 
     return _ARGUMENTS.sub(flag_for, message)

@@ -4,99 +4,178 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import math
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xletkf.cli.cycle_inputs import read_inputs
-from xletkf.cli.cycle_settings import Settings, read_settings
+from xletkf.cli.observing import Counts, in_calendar_of
 from xletkf.cli.scheduling import add_scheduler_flag, connect
-from xletkf.drivers.cycling import assimilate, final_ensemble
+from xletkf.cli.settings import NUMBER, PROGRAM, SHARED, TEXTS, Settings, Table
+from xletkf.cli.summary import describe_run
+from xletkf.core.errors import warn
+from xletkf.core.times import as_times, elapsed, kind_of
+from xletkf.drivers.cycling import assimilate
+from xletkf.drivers.cycling.files import MemberFiles, run_on_files
+from xletkf.experiments.sweeps.config import read_toml
 from xletkf.io.archive import save
-from xletkf.io.atomic import replacing_all
-from xletkf.io.restarts import open_model_file, output_paths, protect_inputs
+from xletkf.io.restarts import Background, open_background, open_model_file, protect_inputs
+from xletkf.io.restarts.timing import moment_like, start_of, told_time
 from xletkf.kernels.jit import announce_compilation
-from xletkf.models.members.files import write_member
-from xletkf.models.members.stacking import split
+from xletkf.models.members import Command
+
+_PASSED_ON = {
+    **{"lag": int, "smooth": TEXTS, "on_failure": str, "max_failed": NUMBER},
+    **{"rotate": bool, "keep": TEXTS},
+}
+_OF_THE_FILES = {"start": object, "restarts": str, "keep_restarts": int}
+_TOP = {
+    **SHARED | _PASSED_ON | _OF_THE_FILES,
+    **{"model": dict, "cluster": dict, "output": str, "checkpoint": str},
+    **{"times": list, "every": (str, *NUMBER)},
+}
+_MOST_CYCLES = 10_000_000
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "The same command goes on from the checkpoint, however the last one ended."
+    parser.epilog = (
+        "The same command goes on from the checkpoint, however the last one ended, and takes in "
+        "the observations that have come since."
+    )
     parser.add_argument("settings", type=Path, metavar="RUN.toml", help="describes the run")
     add_scheduler_flag(parser)
+    parser.add_argument(
+        "--memory",
+        type=int,
+        metavar="MIB",
+        help="an ensemble above a sixth of this is analysed in bands (default: 2048)",
+    )
 
 
 def execute(arguments: argparse.Namespace) -> None:
-    settings = read_settings(arguments.settings)
-    restarts = output_paths(settings.restarts, settings.members) if settings.restarts else []
-    inputs = [arguments.settings, *settings.members, settings.observations]
-    protect_inputs([settings.output, *restarts], inputs, settings.grids)
-    for folder in {path.parent for path in (settings.output, *restarts)}:
-        folder.mkdir(parents=True, exist_ok=True)
-    ensemble, observations, times = read_inputs(settings)
-    with connect(arguments.scheduler), announce_compilation(), contextlib.ExitStack() as stack:
-        grids = [stack.enter_context(open_model_file(path))[1] for path in settings.grids]
+    path = arguments.settings.expanduser()
+    flags = {} if arguments.memory is None else {"memory": arguments.memory}
+    table = Table(read_toml(path) | flags, path, above=_TOP)
+    with table.checked(_TOP, required=("members", "model", "observations", "filter")) as given:
+        if "times" in given and "every" in given:
+            raise ValueError("Give times or every, not both.")
+    settings = Settings.of(table)
+    with table["model"].checked(PROGRAM | {"unchanged": TEXTS}, required=["command"]) as program:
+        program["folder"] = table.located(program.get("folder", f"{path.stem}.members"))
+        model = Command(program.pop("command"), base=table.home, **program)
+    own = {key: given[key] for key in _OF_THE_FILES if key in given}
+    own |= {key: getattr(settings, key) for key in ("record", "memory", "clip")}
+    files = MemberFiles(given["members"], base=table.home, **own)
+    output = table.located(given.get("output", f"{path.stem}.nc"))
+    checkpoint = table.located(given.get("checkpoint", f"{path.stem}.checkpoint"))
+    with contextlib.ExitStack() as stack:
+        grids = [stack.enter_context(open_model_file(each))[1] for each in settings.grids]
+        with open_background(files._paths(), None, settings.record) as background:
+            method = settings.method(background)
+            obs, start, times, counts = _observations(settings, given, background, method, grids)
+        restarts = files._outputs(settings.members, start) if files.restarts else []
+        protect_inputs([output, *restarts], [*settings.inputs, path], settings.grids)
+        output.parent.mkdir(parents=True, exist_ok=True)
+        options = settings.options | {key: given[key] for key in _PASSED_ON if key in given}
+        options |= {"model": model, "ensemble": files, "observations": obs, "method": method}
+        options |= {"times": times, "grid": grids, "checkpoint": checkpoint}
+        options |= {"withhold": settings.observing.withheld(obs, check=True)}
+        stack.enter_context(connect(arguments.scheduler, table["cluster"]))
+        stack.enter_context(announce_compilation())
         try:
-            run = assimilate(
-                settings.model,
-                ensemble,
-                observations,
-                settings.method,
-                times=times,
-                grid=grids,
-                progress=sys.stderr.isatty(),
-                **settings.options,
-            )
+            run = run_on_files(assimilate, options | {"progress": sys.stderr.isatty()})
         except (ValueError, OSError) as error:
             if getattr(error, "run", None) is None:
                 raise
-            raise ValueError(_stopped(error, settings)) from error
-    save(run, settings.output)
-    print(_summary(run, settings))
-    print(f"Saved {settings.output}")
+            raise ValueError(_stopped(error, output, checkpoint)) from error
+    save(run, output)
+    print(describe_run(run, method, counts))
+    print(f"Saved {output}")
     if restarts:
-        _write_restarts(final_ensemble(run), ensemble, restarts)
+        restarts = files._outputs(settings.members, run["final_time"].values)
         print(f"Wrote the last analysis to {restarts[0]} ... {restarts[-1]}")
 
 
-def _stopped(error: Exception, settings: Settings) -> str:
+def _stopped(error: Exception, output: Path, checkpoint: Path) -> str:
     """What went wrong, and where the finished cycles are."""
     notes = getattr(error, "__notes__", [])
     named = [note for note in notes if note.startswith("The model failed")]
     told = [*(named or [str(error)]), *(note for note in notes if note not in named)]
-    run, kept = error.run, f"the checkpoint {settings.options['checkpoint']}"  # type: ignore[attr-defined]
+    run, kept = error.run, f"the checkpoint {checkpoint}"  # type: ignore[attr-defined]
     # The output of an earlier, whole run is worth more than a part of this one.
-    if run.sizes["time"] and not settings.output.exists():
-        save(run, settings.output)
-        kept = f"{settings.output} and in {kept}"
+    if run.sizes["time"] and not output.exists():
+        save(run, output)
+        kept = f"{output} and in {kept}"
     return " ".join(told).replace("this error's .run", kept)
 
 
-def _summary(run: xr.Dataset, settings: Settings) -> str:
-    used, replaced = int(run["observation_count"].sum()), run.get("replaced")
-    lines = [
-        f"Ran {run.sizes['time']} cycles of {run.sizes['member']} members with {used} observations"
-        + ("" if replaced is None else f"; {int(replaced.sum())} members were replaced")
-    ]
-    if used:
-        ratio = float(run["innovation_ratio"].median())
-        lines.append(f"  squared innovations over their expected value: {ratio:.3g} in the median")
-    for name in settings.method:
-        first, last = (np.sqrt(np.nanmean(run[f"{name}_spread"][n].values ** 2)) for n in (0, -1))
-        lines.append(
-            f"  {name}: spread {first:.4g} after the first cycle, {last:.4g} after the last"
+def _observations(
+    settings: Settings,
+    given: dict[str, Any],
+    background: Background,
+    method: dict[str, Any],
+    grids: list[xr.Dataset],
+) -> tuple[xr.Dataset, np.ndarray, np.ndarray | None, Counts]:
+    """The observations, the members' time, and those of the analyses if they are stated."""
+    observing, times = settings.observing, None
+    obs, counts = observing.read_for(background, list(method), given.get("derived", {}))
+    if "time" not in obs.coords:
+        raise ValueError(
+            f"{observing.files[0]} has no times. Name their column under [observations], with "
+            'rename = { COLUMN = "time" }.'
         )
-    return "\n".join(lines)
+    obs, untimely = observing.timely(in_calendar_of(background.first, obs))
+    if not obs.sizes["obs"]:
+        raise ValueError(
+            f"No observation is left by {' and '.join(observing.edges) or 'the reader'}."
+        )
+    like = as_times(obs["time"].values)
+    start = start_of(background, like, given.get("start"))
+    is_assumed = "start" not in given and told_time(background, like) is None
+    if is_assumed and "after" in observing.edges and observing.edge("after", like) > start:
+        warn(
+            f"{background.paths[0]} does not tell its time, so the model starts at 0, though the "
+            f"observations begin after {observing.edges['after']}. Give the members' time as start."
+        )
+    if "every" in given:
+        obs, times = _at_intervals(obs, start, given["every"])
+    elif "times" in given:
+        times = np.array([moment_like("Each of times", each, like)[()] for each in given["times"]])
+    if observing.thins:
+        ensemble, where = settings.ensemble(background, method, obs)
+        obs, fewer = observing.thinned(ensemble, obs, grid=grids, **where)
+        counts |= fewer
+    return obs, start, times, counts | untimely
 
 
-def _write_restarts(final: xr.Dataset, first: xr.Dataset, paths: list[Path]) -> None:
-    """Files like the first ones, from which the model or another run can start."""
-    final = final.drop_vars([f"{name}_inflation" for name in first], errors="ignore")
-    if "time" in first.variables:
-        final.variables["time"].attrs = first.variables["time"].attrs
-        final.variables["time"].encoding = first.variables["time"].encoding
-    with replacing_all([path.resolve() for path in paths]) as partials:
-        for member, partial in zip(split(final, "member"), partials, strict=True):
-            write_member(member, partial)
+def _at_intervals(obs: xr.Dataset, start: np.ndarray, every: Any) -> tuple[xr.Dataset, np.ndarray]:
+    """Analyses at equal intervals, and each observation moved to the nearest."""
+    taken, numeric = as_times(obs["time"].values), kind_of(start) == "numbers"
+    try:
+        has_unit = isinstance(every, str) and every.strip()[-1:].isalpha()
+        step: Any = float(every) if numeric else pd.Timedelta(every if has_unit else "")
+        length = step if numeric else step.total_seconds()
+    except ValueError:
+        length = math.nan
+    if not 0 < length < math.inf:
+        example = "a positive number" if numeric else 'a duration such as "6h"'
+        raise ValueError(f"every must be {example}, not {every!r}.")
+    known = ~pd.isnull(taken)
+    cycles = np.ceil(elapsed(taken[known], start) / length - 0.5)
+    if cycles.max() > _MOST_CYCLES:
+        raise ValueError(f"every = {every!r} would make {cycles.max():.3g} cycles. Check its unit.")
+    if not numeric:
+        step = (
+            np.array(step.to_pytimedelta(), object)
+            if start.dtype.kind == "O"
+            else step.to_timedelta64()
+        )
+    nearest = start + cycles.astype(int) * step
+    moved = taken.astype(nearest.dtype)
+    moved[known] = nearest
+    times = start + np.arange(0 if cycles.min() <= 0 else 1, int(cycles.max()) + 1) * step
+    return obs.assign_coords(time=("obs", moved, obs["time"].attrs)), times

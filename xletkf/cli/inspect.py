@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xletkf.cli.observation_flags import add_reading_flags, left_out, reading_options
+from xletkf.cli.flags import add_reading_flags, reading_options
+from xletkf.cli.observing import left_out
 from xletkf.core.geometry.angles import role_of
 from xletkf.core.geometry.describing import describe_dataset
 from xletkf.core.labels import member_dim_if_any
@@ -94,7 +95,11 @@ def _observations(arguments: argparse.Namespace) -> Iterator[str]:
         yield f"{title}: {'; '.join(_coordinate(n, present[n]) for n in found) or 'none'}"
     others = [n for n in obs.coords if n not in (*places, *levels, "time", *labels)]
     yield f"Also carried: {_listed(others)}"
-    dropped = [f"{count} {reason}" for reason, count in left_out(obs, arguments).items() if count]
+    dropped = [
+        f"{count} {reason}"
+        for reason, count in left_out(obs, arguments.duplicates).items()
+        if count
+    ]
     yield f"Dropped: {', '.join(dropped) or 'nothing'}"
     if arguments.duplicates != "drop" and obs.attrs["duplicates"]:
         yield f"Duplicates: {obs.attrs['duplicates']}, kept"

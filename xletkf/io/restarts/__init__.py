@@ -1,14 +1,21 @@
 """An external model's restart files: read as one ensemble, and written back as updated copies."""
 
-from xletkf.io.restarts.background import Background, open_background, open_model_file
-from xletkf.io.restarts.naming import output_paths, protect_inputs
-from xletkf.io.restarts.writing import write_analysis
+from xletkf.io.restarts.background import Background, open_background
+from xletkf.io.restarts.members import open_member, open_model_file
+from xletkf.io.restarts.naming import files_of, labels_of, matching, output_paths, protect_inputs
+from xletkf.io.restarts.writing import copy_member, replacing_members, update_copies
 
 __all__ = [
     "Background",
+    "copy_member",
+    "files_of",
+    "labels_of",
+    "matching",
     "open_background",
+    "open_member",
     "open_model_file",
     "output_paths",
     "protect_inputs",
-    "write_analysis",
+    "replacing_members",
+    "update_copies",
 ]

@@ -1,10 +1,10 @@
-"""Open one file of members, or one file for each member, as an ensemble."""
+"""Open one file of members, or a file or a folder for each member, as an ensemble."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
-import warnings
 from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +14,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from xletkf.core.errors import warn
+from xletkf.core.errors import suggest, warn
 from xletkf.core.geometry.angles import role_of
 from xletkf.core.geometry.conventions import FACE_ENDING
 from xletkf.core.geometry.levels import kind_of_level
@@ -22,14 +22,18 @@ from xletkf.core.geometry.metadata import describes_grid
 from xletkf.core.quantities import is_category
 from xletkf.core.times import are_one_time, clock_of, shown, time_dims
 from xletkf.io import netcdf
+from xletkf.io.identity.digests import digest, file_digest
 from xletkf.io.restarts import members
+from xletkf.io.restarts.naming import files_of
 from xletkf.io.restarts.stored import StoredVariable
 
 # The analysis of one chunk holds several arrays of its size at once.
 _CHUNKS_PER_BUDGET = 16
+# A run has a member open as first given, as forecast, and as it is being written; and some more.
+_OPEN_AT_ONCE, _OTHER_FILES = 5, 256
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Background:
     """The members' files while they are open.
 
@@ -41,31 +45,76 @@ class Background:
     """
 
     paths: Sequence[Path]
-    files: Sequence[netCDF4.Dataset]
+    members: Sequence[members.Member]
     first: xr.Dataset
     member_dim: str
     fixed: dict[str, int]
     names: list[str]
     time: Any
 
-    def stored(self, name: str) -> StoredVariable:
-        """One variable of all members, still on disk."""
-        return StoredVariable(self.files, name, self.member_dim, self.fixed, self.paths)
+    @functools.cached_property
+    def parts(self) -> dict[str, list[str]]:
+        """For each variable, those of a member's files that hold it."""
+        found: dict[str, list[str]] = {}
+        with netcdf.LOCK:
+            for part, file in self.members[0].files.items():
+                for name in netcdf.variables(file):
+                    found.setdefault(name, []).append(part)
+        return found
+
+    def stored(self, name: str, files: Sequence[netCDF4.Dataset] = ()) -> StoredVariable:
+        """One variable of all members, still on disk: in their own files, or in these copies."""
+        part = self.parts[name][0]
+        paths, renamed = [path / part for path in self.paths], self.members[0].renamed[part]
+        files = files or [member.files[part] for member in self.members]
+        stored = StoredVariable(files, name, self.member_dim, self.fixed, paths, renamed)
+        stored.owner = self
+        return stored
+
+    def require_known(self, source: str, names: Iterable[str]) -> None:
+        """Refuse a name that is not a variable of the members."""
+        for name in (name for name in names if name not in self.names):
+            alike = [each for each in self.names if each.lower() == name.lower()]
+            raise ValueError(
+                f"{source} names {name!r}, but the members have no such variable. "
+                + suggest(alike[0] if alike else name, self.names)
+            )
+
+    @functools.cached_property
+    def digests(self) -> list[str]:
+        """Of each member's files."""
+        return list(map(member_digest, self.paths))
+
+    def to_update(self) -> list[str]:
+        """What is updated if the user names nothing."""
+        for why, others in self._left_alone().items():
+            if others:
+                warn(
+                    f"{', '.join(others)} differ between the members, but {why} and are only "
+                    "copied."
+                )
+        if not (names := self.uncertain()):
+            raise ValueError(
+                "No variable differs between the members, so no observation can change them. An "
+                "ensemble needs two or more members that start from different states."
+            )
+        return names
 
     def uncertain(self) -> list[str]:
         """The real-valued fields in which the members differ."""
         fields = [name for name in self.names if name in self.first.data_vars]
         return [name for name in fields if self._is_real(name) and self.stored(name).differs()]
 
-    def left_alone(self) -> dict[str, list[str]]:
+    def _left_alone(self) -> dict[str, list[str]]:
         """What differs between the members too, by the reason why it cannot be updated."""
         marked = [name for name in self.names if is_category(name, self.first[name].attrs)]
         with netcdf.LOCK:
             grouped = [
                 name
-                for name, each in netcdf.variables(self.files[0]).items()
+                for file in self.members[0].files.values()
+                for name, each in netcdf.variables(file).items()
                 if "/" in name and np.dtype(each.dtype).kind in "fiu"
-                if len(self.files) > 1 or self.member_dim in each.dimensions
+                if len(self.paths) > 1 or self.member_dim in each.dimensions
             ]
         found = {"hold flags or categories": marked, "lie in groups": grouped}
         return {why: [n for n in names if self.stored(n).differs()] for why, names in found.items()}
@@ -76,26 +125,38 @@ class Background:
         return real and not is_category(name, self.first[name].attrs)
 
     def ensemble(
-        self, names: Iterable[str], helpers: Container[Any], budget: int, workers: int
+        self,
+        names: Iterable[str],
+        helpers: Container[Any],
+        budget: int,
+        workers: int,
+        copies: int = 3,
     ) -> xr.Dataset:
-        """The variables as a Dataset; backed by dask if they would not fit in `budget` bytes.
+        """The variables as a Dataset; backed by dask unless `copies` of them fit `budget` bytes.
 
         The `helpers`, and all that describes the grid, have members only where these differ.
         """
         variables = self.first.variables
         extra = [n for n, each in variables.items() if n in helpers or _is_of_the_grid(n, each)]
         stored = {name: self.stored(name) for name in names}
-        for name in set(map(str, extra)) & set(self.names) - set(stored):
-            if len(self.files) == 1 or self.stored(name).differs():
+        for name in (name for name in stored if len(self.parts[name]) > 1):
+            raise ValueError(
+                f"{name!r} lies in several of a member's files: {', '.join(self.parts[name])}. "
+                "A variable that is updated or observed must lie in one."
+            )
+        for name in sorted(set(map(str, extra)) & set(self.names) - set(stored)):
+            if len(self.paths) == 1 or self.stored(name).differs():
                 stored[name] = self.stored(name)
         size = sum(math.prod(each.shape) * each.dtype.itemsize for each in stored.values())
         fields = {}
         for name, each in stored.items():
             self._require_data(name, each)
-            if 3 * size <= budget:
+            if copies * size <= budget:
                 values = each[(slice(None),) * each.ndim]
             else:
-                values = each.in_chunks(budget / workers / _CHUNKS_PER_BUDGET)
+                band = budget / workers / _CHUNKS_PER_BUDGET
+                token = digest((name, self.digests, sorted(self.fixed.items()), band))
+                values = each.in_chunks(band, f"members-{token}")
             fields[name] = xr.Variable(each.dims, values, each.attrs)
         clocks = {"time", *time_dims(self.first), *self.fixed}
         constants = {
@@ -136,20 +197,20 @@ def _with_faces(ensemble: xr.Dataset, file: xr.Dataset) -> xr.Dataset:
     return ensemble
 
 
-@contextlib.contextmanager
-def open_model_file(path: Path) -> Iterator[tuple[netCDF4.Dataset, xr.Dataset]]:
-    """A file, and a view of it that knows its coordinates. Nothing large is read."""
-    if path.is_file() and not netcdf.is_netcdf(path):
-        raise ValueError(f"{path} is not a NetCDF file. The observations come last, after it.")
-    with netcdf.open_file(path) as file:
-        with netcdf.LOCK:  # xarray cannot hold a variable that has one dimension twice
-            square = [n for n, v in file.variables.items() if len({*v.dimensions}) < v.ndim]
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Duplicate dimension|.*multiple fill values")
-            view = netcdf.view(
-                file, decode_times=False, decode_timedelta=False, drop_variables=square
+def member_digest(member: Path) -> str:
+    return digest([file_digest(str(path)) for path in files_of(member).values()])
+
+
+def _allow_open_files(count: int) -> None:
+    """macOS starts a shell with a limit of 256, which a process may raise by itself."""
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 <= soft < count:
+            resource.setrlimit(
+                resource.RLIMIT_NOFILE, (count if hard < 0 else min(count, hard), hard)
             )
-        yield file, view
 
 
 @contextlib.contextmanager
@@ -159,12 +220,17 @@ def open_background(
     """Open the files, and check that they are members of one ensemble.
 
     Args:
-        paths: One file with a member dimension, or one file for each member.
+        paths: One file with a member dimension, or a file or a folder for each member.
         member_dim: That dimension's name, if it cannot be found.
         record: The index of the time to update, in files that hold several.
     """
     with contextlib.ExitStack() as stack:
-        files, views = zip(*(stack.enter_context(open_model_file(p)) for p in paths), strict=True)
+        _allow_open_files(_OPEN_AT_ONCE * len(paths) * len(files_of(paths[0])) + _OTHER_FILES)
+        opened = [stack.enter_context(members.open_member(path)) for path in paths]
+        for path, member in zip(paths, opened, strict=True):
+            for odd in sorted(member.files.keys() ^ opened[0].files.keys()):
+                raise ValueError(f"Only one of the members {paths[0]} and {path} has {odd!r}.")
+        views = [member.view for member in opened]
         member_dim, fixed = members.member_layout(views[0], paths, member_dim)
         fixed |= members.choose_record(views[0], record, member_dim)
         first = views[0].isel(fixed)
@@ -182,17 +248,19 @@ def open_background(
             members.require_same_grid((first, view.isel(fixed)), (paths[0], path), placing)
             members.require_same_time((first, view.isel(fixed)), (paths[0], path))
         with netcdf.LOCK:
+            raw = {n: v for f in reversed(opened[0].files.values()) for n, v in f.variables.items()}
             names = [
                 str(name)
                 for name, each in first.variables.items()
                 if name not in placing and (name in first.data_vars or _may_move(name, each))
-                if np.dtype(files[0][name].dtype).kind in "fiu"
-                and not isinstance(files[0][name].datatype, netCDF4.VLType)
+                if name in raw
+                and np.dtype(raw[str(name)].dtype).kind in "fiu"
+                and not isinstance(raw[str(name)].datatype, netCDF4.VLType)
                 and (len(paths) > 1 or member_dim in each.dims)
                 and not _is_label(str(name), each)
             ]
         time = _one_time(first, paths[0], member_dim)
-        yield Background(paths, files, first, member_dim, fixed, names, time)
+        yield Background(paths, opened, first, member_dim, fixed, names, time)
 
 
 def _may_move(name: Any, coordinate: xr.Variable) -> bool:

@@ -1,14 +1,90 @@
-"""Check that files are members of one ensemble: alike in grid, time and storage."""
+"""Open a member, be it a file or a folder, and check that it is like the others."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+import contextlib
+import warnings
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+import netCDF4
 import xarray as xr
 
 from xletkf.core.labels import find_member_dim
 from xletkf.core.times import are_one_time, clock_of, kind_of, shown, time_dims
+from xletkf.io import netcdf
+from xletkf.io.restarts.naming import files_of
+
+
+class Member(NamedTuple):
+    """A member's open NetCDF files, by their names in its folder, and one view of them all.
+
+    Attributes:
+        renamed: For each file, its dimensions whose names an earlier file uses for other ones.
+    """
+
+    files: dict[str, netCDF4.Dataset]
+    view: xr.Dataset
+    renamed: dict[str, dict[str, str]]
+
+
+@contextlib.contextmanager
+def open_model_file(path: Path) -> Iterator[tuple[netCDF4.Dataset, xr.Dataset]]:
+    """A file, and a view of it that knows its coordinates. Nothing large is read."""
+    if path.is_file() and not netcdf.is_netcdf(path):
+        raise ValueError(f"{path} is not a NetCDF file. The observations come last, after it.")
+    with netcdf.open_file(path) as file:
+        with netcdf.LOCK:  # xarray cannot hold a variable that has one dimension twice
+            square = [n for n, v in file.variables.items() if len({*v.dimensions}) < v.ndim]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Duplicate dimension|.*multiple fill values")
+            view = netcdf.view(
+                file, decode_times=False, decode_timedelta=False, drop_variables=square
+            )
+        yield file, view
+
+
+@contextlib.contextmanager
+def open_member(path: Path) -> Iterator[Member]:
+    """Of a folder, the files that are not NetCDF are left alone."""
+    paths = {
+        name: each for name, each in files_of(path).items() if not name or netcdf.is_netcdf(each)
+    }
+    if not paths:
+        raise ValueError(f"The folder {path} holds no NetCDF file, so it is not a member.")
+    with contextlib.ExitStack() as stack:
+        files, renamed, whole = {}, {}, None
+        for name, each in paths.items():
+            files[name], view = stack.enter_context(open_model_file(each))
+            others: list[str] = [] if whole is None else _other_dimensions(whole, view)
+            renamed[name] = {dim: f"{dim}_{each.stem}" for dim in others}
+            whole = view if whole is None else _merged(whole, view.rename(renamed[name]), each)
+        assert whole is not None
+        yield Member(files, whole, renamed)
+
+
+def _other_dimensions(known: xr.Dataset, view: xr.Dataset) -> list[str]:
+    def differs(dim: Hashable) -> bool:
+        labelled = dim in known.variables and dim in view.variables and dim not in time_dims(view)
+        return known.sizes[dim] != view.sizes[dim] or (
+            labelled and not known.variables[dim].equals(view.variables[dim])
+        )
+
+    return [str(dim) for dim in view.dims if dim in known.dims and differs(dim)]
+
+
+def _merged(known: xr.Dataset, view: xr.Dataset, path: Path) -> xr.Dataset:
+    for name in {*known.coords, *view.coords} & known.variables.keys() & view.variables.keys():
+        ours, theirs = known.variables[name], view.variables[name]
+        if set(theirs.dims) - set(time_dims(view)) and not ours.equals(theirs):
+            raise ValueError(
+                f"{name!r} in {path} differs from that in the member's other files. Positions on "
+                "different grids need different names."
+            )
+    added = {name: each for name, each in view.variables.items() if name not in known.variables}
+    merged = xr.Dataset({**known.variables, **added}, attrs=view.attrs | known.attrs)
+    return merged.set_coords([*known.coords, *view.coords])
 
 
 def member_layout(
@@ -40,10 +116,10 @@ def choose_record(first: xr.Dataset, record: int | None, member_dim: str) -> dic
         if record is None and size != 1:
             raise ValueError(
                 f"The background holds {size} records along {dim!r}. Choose the one to update "
-                "with --record: 0 is the first, -1 the last."
+                "with record=: 0 is the first, -1 the last."
             )
         if not -size <= (record or 0) < size:
-            raise ValueError(f"--record {record} is not among the {size} records along {dim!r}.")
+            raise ValueError(f"record={record} is not among the {size} records along {dim!r}.")
         fixed[dim] = (record or 0) % size
     return fixed
 

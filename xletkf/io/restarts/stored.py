@@ -28,9 +28,11 @@ class StoredVariable:
         member_dim: The dimension of the members, in the file or else across the files.
         fixed: The index at which to cut each dimension that is not to be seen, such as time.
         paths: Of the files, for messages.
+        renamed: Other names under which to show dimensions.
 
     Attributes:
         clipped: How many of the values written so far did not fit the packing.
+        owner: Whatever keeps the files open.
         invalid: Whether a value that was read lay outside the valid range.
     """
 
@@ -41,11 +43,13 @@ class StoredVariable:
         member_dim: str,
         fixed: Mapping[str, int],
         paths: Sequence[Path],
+        renamed: Mapping[str, str] | None = None,
     ) -> None:
         with netcdf.LOCK:
             self._variables = _alike(files, name, paths)
             first = self._variables[0]
-            self._dimensions, shape = first.dimensions, first.shape
+            self._dimensions = tuple((renamed or {}).get(dim, dim) for dim in first.dimensions)
+            shape = first.shape
             self.attrs = {k: v for k, v in first.__dict__.items() if not k.startswith(_UNPACKED)}
         self._fixed, self.invalid = fixed, False
         self.packings = [Packing.of(variable) for variable in self._variables]
@@ -57,6 +61,7 @@ class StoredVariable:
         self.ndim = len(self.shape)
         self.dtype = np.result_type(*(packing.value_dtype for packing in self.packings))
         self.clipped = 0
+        self.owner: object = None
 
     def __getitem__(self, key: Key) -> np.ndarray:
         shape = [len(range(size)[part]) for size, part in zip(self.shape, key, strict=True)]
@@ -103,10 +108,8 @@ class StoredVariable:
             for ours, theirs in zip(first, self._slabs(member), strict=True)
         )
 
-    def in_chunks(self, chunk_bytes: float) -> Any:
+    def in_chunks(self, chunk_bytes: float, name: str | None = None) -> Any:
         """A dask array: whole columns of all members, in bands that lie together on disk."""
-        import dask.array
-
         chunks = list(self.shape)
         # The longest axes are the horizontal ones; of two, the outer one is cut first.
         horizontal = sorted(sorted(range(1, self.ndim), key=lambda axis: chunks[axis])[-2:])
@@ -115,8 +118,24 @@ class StoredVariable:
         for axis in horizontal:
             excess = math.prod(chunks) * self.dtype.itemsize / chunk_bytes
             chunks[axis] = max(1, int(chunks[axis] / max(excess, 1)))
+        return self.lazy(tuple(chunks), name)
+
+    def lazy(self, chunks: Any, name: str | None = None) -> Any:
+        """A dask array with these chunks. A `name` must be unique to its values."""
+        import dask.array
+
         meta = np.empty((0,) * self.ndim, self.dtype)
-        return dask.array.from_array(self, tuple(chunks), name=False, fancy=False, meta=meta)
+        array = dask.array.from_array(self, chunks, name=name or False, fancy=False, meta=meta)
+        self.limit_caches(math.prod(array.chunksize) * self.dtype.itemsize)
+        return array
+
+    def limit_caches(self, band_bytes: int) -> None:
+        """HDF5 would keep 16 MiB or more of each member. Only unpacking makes that worthwhile."""
+        with netcdf.LOCK:
+            for variable in self._variables:
+                if isinstance(variable.chunking(), list):
+                    share = band_bytes // len(self._variables) * any(variable.filters().values())
+                    variable.set_var_chunk_cache(max(share, 1))
 
     def _parts(self, key: Key) -> Iterator[tuple[netCDF4.Variable, Packing, tuple, int | slice]]:
         """One member at a time, so that packing needs little memory beside the values."""

@@ -1,4 +1,4 @@
-"""Write the analysis into copies of the background files.
+"""Write the analysis into copies of the members' files.
 
 A copy keeps all that the model may rely on, down to the order of attributes, without any of it
 having to be understood here.
@@ -7,8 +7,9 @@ having to be understood here.
 from __future__ import annotations
 
 import contextlib
+import math
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,47 +17,93 @@ import dask
 import numpy as np
 import xarray as xr
 
+from xletkf.core.errors import warn
 from xletkf.io import netcdf
+from xletkf.io.atomic import replacing_all, writable_path
 from xletkf.io.restarts.background import Background
+from xletkf.io.restarts.editing import set_time
+from xletkf.io.restarts.naming import files_of
 from xletkf.io.restarts.stored import StoredVariable
 
+Copies = Sequence[Mapping[str, Path]]  # For each member, as from `files_of`.
 
-def write_analysis(
+
+def copy_member(source: Path, target: Path) -> dict[str, Path]:
+    """Copy a file or a folder, and give the new files."""
+    copies = {name: target / name for name in files_of(source)}
+    for name, path in copies.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(source / name, path)
+    return copies
+
+
+@contextlib.contextmanager
+def replacing_members(
+    sources: Sequence[Path], outputs: Sequence[Path], others: Sequence[Path] = ()
+) -> Iterator[tuple[Copies, list[Path]]]:
+    """Give copies of the members, and names for `others`. All become the outputs, or none."""
+    names = [list(files_of(source)) for source in sources]
+    targets = [output / name for output, own in zip(outputs, names, strict=True) for name in own]
+    for path in (*targets, *others):
+        path.resolve().parent.mkdir(parents=True, exist_ok=True)
+    with replacing_all([writable_path(path) for path in (*targets, *others)]) as partials:
+        left = iter(partials)
+        copies = [{name: next(left) for name in own} for own in names]
+        for source, own in zip(sources, copies, strict=True):
+            for name, partial in own.items():
+                shutil.copyfile(source / name, partial)
+        yield copies, list(left)
+
+
+def update_copies(
     background: Background,
+    copies: Copies,
     analysis: xr.Dataset,
-    report: xr.Dataset,
-    paths: Sequence[Path],
     *,
     clip: bool,
-) -> tuple[dict[str, int], xr.Dataset]:
-    """Write one file for each background file. Give the counts of clipped values, and the report.
+    time: Any = None,
+    also: Any = None,
+) -> tuple[dict[str, int], Any]:
+    """Put the analysis in. Give the counts of clipped values, and `also` computed.
 
     Args:
-        background: The files to copy.
-        analysis: The variables to replace in the copies.
-        report: Its lazy residuals are computed on the way, so that no chunk is analysed twice.
-        paths: Where to write. After an error, what is there is of no use.
+        background: Shows how the files are laid out.
+        copies: After an error, they are of no use.
+        analysis: The variables to replace.
         clip: Whether a value that the packing cannot hold becomes the nearest that it can.
             Otherwise it is an error.
+        time: What the variable `time` is to tell, if there is one.
+        also: Lazy arrays to compute on the way, so that no chunk is analysed twice.
     """
+    for part in background.parts.get("time", ()) if time is not None else ():
+        for member in copies:
+            set_time(member[part], time, background.fixed, background.members[0].renamed[part])
     with contextlib.ExitStack() as stack:
-        files, targets, pending = [], {}, []
-        for source, path in zip(background.paths, paths, strict=True):
-            shutil.copyfile(source, path)
-            files.append(stack.enter_context(netcdf.open_file(path, "r+")))
-        for name, values in analysis.data_vars.items():
-            layout = background.member_dim, background.fixed, background.paths
-            target = StoredVariable(files, str(name), *layout)
-            for file, path in zip(files, paths, strict=True):
-                _drop_checksum(file, str(name), path)
-            targets[str(name)] = target
-            pending.append(_store(values.transpose(*target.dims).data, target))
-        residual, _ = dask.compute(report["residual"].data, pending)
+        files: dict[str, list[Any]] = {}
+        targets, pending = {}, []
+        for name in map(str, analysis.data_vars):
+            part = background.parts[name][0]
+            paths = [member[part] for member in copies]
+            if part not in files:
+                files[part] = [stack.enter_context(netcdf.open_file(p, "r+")) for p in paths]
+            for file, path in zip(files[part], paths, strict=True):
+                _drop_checksum(file, name, path)
+            targets[name] = background.stored(name, files[part])
+        try:
+            for name, target in targets.items():
+                pending.append(
+                    _store(analysis.variables[name].transpose(*target.dims).data, target)
+                )
+            also, _ = dask.compute(also, pending, scheduler="threads")
+        except RuntimeError as error:  # How the NetCDF library reports a full disk.
+            raise OSError(f"The analysis could not be written: {error}") from None
     for name, target in targets.items():
         if target.clipped and not clip:
             raise _does_not_fit(name, target)
     clipped = {name: target.clipped for name, target in targets.items()}
-    return clipped, report.assign(residual=report["residual"].copy(data=residual))
+    for name in filter(clipped.get, clipped):
+        warn(f"{clipped[name]} values of {name!r} were clipped to fit its packing or valid range.")
+    return clipped, also
 
 
 def _drop_checksum(file: Any, name: str, path: Path) -> None:
@@ -71,6 +118,7 @@ def _store(values: Any, target: StoredVariable) -> Any:
     if isinstance(values, np.ndarray):
         target[(slice(None),) * target.ndim] = values
         return None
+    target.limit_caches(math.prod(values.chunksize) * values.dtype.itemsize)
     return values.store(target, lock=False, compute=False)
 
 
@@ -79,6 +127,6 @@ def _does_not_fit(name: str, target: StoredVariable) -> ValueError:
     high = min(packing.value_range[1] for packing in target.packings)
     return ValueError(
         f"{target.clipped} analysis values of {name!r} do not fit its packing or valid range "
-        f"({low:.6g} to {high:.6g}), so nothing was written. Give --clip to store the nearest "
+        f"({low:.6g} to {high:.6g}), so nothing was written. Give clip=True to store the nearest "
         f"value that fits, or store {name!r} with a wider range."
     )

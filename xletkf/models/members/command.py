@@ -14,6 +14,7 @@ import xarray as xr
 from xletkf.core.errors import suggest
 from xletkf.core.labels import DEFAULT_NAME, HIDDEN
 from xletkf.core.times import are_one_time, as_times, clock_of, kind_of, shown
+from xletkf.io.restarts.naming import files_of
 from xletkf.models.members.failures import Failure
 from xletkf.models.members.files import like_given, read_member, write_member
 from xletkf.models.members.programs import Program
@@ -106,9 +107,10 @@ class Command(Program):
 
     def _written(self, folder: Path) -> Path:
         """The program's output, if it has made one."""
-        path = self._paths(folder)["output" if self._mentions("output") else "input"]
-        files = [each for each in path.rglob("*") if each.is_file()] if path.is_dir() else [path]
-        if not any(each.is_file() and each.stat().st_mtime for each in files):
+        is_new = self._mentions("output")
+        path = self._paths(folder)["output" if is_new else "input"]
+        files = [each for each in files_of(path).values() if each.is_file()]
+        if not any(is_new or each.stat().st_mtime for each in files):
             raise ChildProcessError(f"the program did not write {path.name}")
         return path
 

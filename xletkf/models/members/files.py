@@ -1,11 +1,11 @@
-"""One member as a program's NetCDF file, and back, with nothing that the program wrote lost.
+"""A member that is held in memory as a program's NetCDF file, and back.
 
 A variable's encoding remembers how the file held it. Hidden state stays as it was stored.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import xarray as xr
 from xletkf.core.labels import HIDDEN
 from xletkf.core.times import time_dims
 from xletkf.io import netcdf
+from xletkf.models.members.stacking import changed_attributes, hide
 
 _FILLS, _SCALING = ("_FillValue", "missing_value"), ("scale_factor", "add_offset", "_Unsigned")
 _NOT_WRITTEN = (HIDDEN, "checksum")  # A model would refuse values that fail their old checksum.
@@ -29,7 +30,9 @@ def read_member(
         with netcdf.LOCK:
             groups, file_format = list(file.groups), file.data_model
         if groups:
-            raise ValueError(f"{path} has the group {groups[0]!r}. Only flat files can be cycled.")
+            raise ValueError(
+                f"{path} has the group {groups[0]!r}. Give the ensemble as xl.MemberFiles."
+            )
         raw = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
         member = netcdf.view(file, **raw).load()
     unlimited = sorted(member.encoding.get("unlimited_dims", ()))
@@ -129,3 +132,27 @@ def _check_fits(name: Hashable, variable: xr.Variable, encoding: dict[Any, Any])
                 f"{name!r} is stored as {stored}, which holds only {low:g} to {high:g}. "
                 "Store it as floating point, or give its filter bounds."
             )
+
+
+def read_members(paths: Sequence[Path], active: Collection[str]) -> xr.Dataset:
+    """All of the files in memory, which is what the first checkpoints of `xletkf cycle` hold.
+
+    What is not `active` is shared if it is equal in all members, and else hidden.
+    """
+    members = [read_member(path) for path in paths]
+    first, hidden, variables = members[0], [], {}
+    for name, variable in first.drop_vars("member", errors="ignore").variables.items():
+        pieces = [member.variables[name].to_base_variable() for member in members]
+        if name not in active and all(variable.equals(each) for each in pieces):
+            variables[name] = decoded(pieces[0])
+            continue
+        pieces = list(map(decoded if name in active else as_hidden, pieces))
+        values = np.stack([each.transpose(*variable.dims).values for each in pieces])
+        along = ("member", *variable.dims)
+        variables[name] = xr.Variable(along, values, pieces[0].attrs, pieces[0].encoding)
+        hidden += [] if name in active else [name]
+    attrs = {key: each for key, each in first.attrs.items() if key != "history"}
+    ensemble = xr.Dataset(variables, attrs=attrs).set_coords(set(first.coords) - {"member"})
+    own = [xr.Dataset(attrs={key: each.attrs.get(key) for key in attrs}) for each in members]
+    held = changed_attributes(xr.Dataset(attrs=attrs), members, dict(enumerate(own)), "member")
+    return hide(ensemble, hidden).assign_coords(held)

@@ -248,6 +248,13 @@ def _filled(word: str, values: dict[str, Any]) -> str:
     return _FIELD.sub(text, word)
 
 
+def filled_time(name: str, time: Any) -> str:
+    """A file's name with its `{time}` filled in. A date is spelt as in 20240131T060000."""
+    value = _plain(as_times(time))
+    usual = "%Y%m%dT%H%M%S" if hasattr(value, "isoformat") else ""
+    return re.sub(r"\{time(?::([^{}]+))?\}", lambda found: format(value, found[1] or usual), name)
+
+
 def _folder_names(labels: Sequence[Any]) -> list[str]:
     """By label, unless the labels would make unsafe or equal names."""
     names = [str(label) for label in labels]

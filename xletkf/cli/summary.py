@@ -1,9 +1,9 @@
-"""What `xletkf analyze` tells: its summary, and the report on each observation."""
+"""What `xletkf analyze` and `xletkf cycle` tell: summaries, and the report on each observation."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +57,26 @@ def describe_observations(report: xr.Dataset, notes: Mapping[str, int], dry: boo
         line += f", {after:.4g} after" * (not dry)
         lines.append(line + f"; {idle} change nothing, as the members agree there" * bool(idle))
     return lines
+
+
+def describe_run(run: xr.Dataset, updated: Iterable[str], counts: Mapping[str, int]) -> str:
+    """What a run used, and what became of the spread."""
+    used, replaced = int(run["observation_count"].sum()), run.get("replaced")
+    lines = [
+        f"Ran {run.sizes['time']} cycles of {run.sizes['member']} members with {used} observations"
+        + ("" if replaced is None else f"; {int(replaced.sum())} members were replaced")
+    ]
+    if left_out := ", ".join(f"{n} {reason}" for reason, n in counts.items() if n):
+        lines.append(f"  left out {left_out}")
+    if used:
+        ratio = float(run["innovation_ratio"].median())
+        lines.append(f"  squared innovations over their expected value: {ratio:.3g} in the median")
+    for name in updated:
+        first, last = (float((run[f"{name}_spread"][n] ** 2).mean()) ** 0.5 for n in (0, -1))
+        lines.append(
+            f"  {name}: spread {first:.4g} after the first cycle, {last:.4g} after the last"
+        )
+    return "\n".join(lines)
 
 
 def describe_variables(network: Network, clipped: Mapping[Any, int] | None) -> list[str]:
