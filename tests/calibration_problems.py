@@ -1,4 +1,4 @@
-"""Two static inverse problems, for the tests and the benchmark."""
+"""Static inverse problems, for the tests and the benchmark."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,7 @@ import numba
 import numpy as np
 import pandas as pd
 import scipy.io
+import scipy.linalg
 import xarray as xr
 from scipy.spatial.distance import cdist
 
@@ -171,3 +172,113 @@ class Aquifer:
         misfit = (self.forward(members) - self.observations.value.values) / self.ERROR
         rms = (np.sqrt(np.mean(each**2)) for each in (members.mean(axis=0) - truth, misfit))
         return *rms, np.mean((low < truth) & (truth < high))
+
+
+class Valley:
+    """The aquifer of examples/valley, as a twin experiment that needs no MODFLOW.
+
+    Its finite differences are MODFLOW 6's. Day 30 ends a steady state, which is followed by a year
+    with observations and a year in which three new wells pump.
+    """
+
+    PLANE, BOUNDS = xl.Cartesian(("x", "y")), {"recharge": (0, None), "storage": (0, None)}
+    GRID = xr.DataArray(
+        np.ones((40, 20), bool), {"y": np.arange(9875.0, 0, -250), "x": np.arange(125.0, 5000, 250)}
+    )
+    GRID[9:18, 4:8] = False  # rock
+    DAYS = 30.0 * np.arange(1, 26)
+    SEASON = np.r_[0, np.sin(np.pi * np.arange(24) / 6)]
+    RAIN = 1.2e-4 * (1 + 0.9 * SEASON)
+    # Rows, columns, and for water bodies their levels and conductance.
+    RIVER = np.arange(40), np.full(40, 15), 20 - 0.1 * np.arange(40), 150.0
+    OUTLET = np.full(10, 39), np.arange(5, 15), np.full(10, 16.0), 100.0
+    OLD_PUMPS, NEW_PUMPS = (
+        ((8, 10, 19, 25, 28, 33), (16, 12, 13, 9, 5, 11)),
+        ((21, 23, 23), (5, 3, 7)),
+    )
+    WELLS = (
+        (2, 3, 6, 13, 13, 17, 20, 26, 26, 31, 33, 36, 22),
+        (3, 10, 18, 1, 10, 17, 9, 2, 12, 7, 18, 3, 5),  # The last lies between the new pumps.
+    )
+    FORECASTS = pd.DataFrame({"station": ["field", "river"], "time": 750.0, "since": [390, np.nan]})
+
+    def __init__(self, seed):
+        self.seed, self.truth = seed, self.draw(1, 1000 + seed)
+        exact, (rows, columns) = self.forward(self.truth)[0], self.WELLS
+        table = {
+            "station": [f"p{n}" for n in range(12)] * 12 + ["river"],
+            "time": [*np.repeat(self.DAYS[1:13], 12), self.DAYS[12]],
+            "x": [*np.tile(self.GRID.x[list(columns[:12])], 12), np.nan],
+            "y": [*np.tile(self.GRID.y[list(rows[:12])], 12), np.nan],
+            "error_std": [0.1] * 144 + [150.0],
+        }
+        noise = np.random.default_rng([seed, 2]).normal(0, table["error_std"])
+        self.table, self.future = pd.DataFrame(table | {"value": exact[:-2] + noise}), exact[-2:]
+
+    @classmethod
+    def draw(cls, members, seed):
+        field = {"mean": 2.0, "std": 0.8, "length_scale": 1200, "correlation": "exponential"}
+        where = {"geometry": cls.PLANE, "mask": cls.GRID}
+        lnk = xl.smooth_ensemble(0.0 * cls.GRID, members=members, seed=seed, **field, **where)
+        normal = xr.DataArray(np.random.default_rng([seed, 1]).normal(size=(2, members)))
+        rain, storage = normal.rename(dim_1="member")
+        return xr.Dataset(
+            {"lnk": lnk, "recharge": np.exp(0.2 * rain), "storage": 0.02 * np.exp(0.5 * storage)}
+        )
+
+    @classmethod
+    def pumping(cls, period):
+        rates = np.zeros((40, 20))
+        rates[cls.OLD_PUMPS] = -250 * (1 - 0.8 * cls.SEASON[period])
+        rates[cls.NEW_PUMPS] = -300 * (period > 12)
+        return rates
+
+    @classmethod
+    def heads(cls, lnk, recharge, storage):
+        """`[period, row, column]`."""
+        active, (leak, fed) = cls.GRID.values, np.zeros((2, 40, 20))
+        for rows, columns, level, conductance in (cls.RIVER, cls.OUTLET):
+            leak[rows, columns], fed[rows, columns] = conductance, conductance * level
+        slow = np.where(active, 1 / (30 * np.exp(lnk)), np.inf)
+        east = np.pad(2 / (slow[:, 1:] + slow[:, :-1]), ((0, 0), (0, 1))).ravel()
+        south = np.pad(2 / (slow[1:] + slow[:-1]), ((0, 1), (0, 0))).ravel()
+        bands, capacity, heads = np.zeros((21, 800)), storage * 250**2 / 30, [np.zeros(800)]
+        bands[1], bands[20] = -east, -south
+        bands[0] = east + np.roll(east, 1) + south + np.roll(south, 20) + (leak + ~active).ravel()
+        for period, rain in enumerate(cls.RAIN):
+            if period < 2:
+                bands[0] += period * capacity
+                factor = scipy.linalg.cholesky_banded(bands, lower=True), True
+            inflow = (fed + cls.pumping(period) + recharge * rain * 250**2 * active).ravel()
+            heads.append(scipy.linalg.cho_solve_banded(factor, inflow + capacity * heads[-1]))
+        return np.reshape(heads[1:], (25, 40, 20))
+
+    @classmethod
+    def forward(cls, ensemble):
+        """The observations, and then the forecasts. The river's flow is that into the aquifer."""
+        predicted, (rows, columns, level, conductance) = [], cls.RIVER
+        for member in zip(*(ensemble[n].values for n in ("lnk", *cls.BOUNDS)), strict=True):
+            heads = cls.heads(*member)
+            wells, river = heads[:, *cls.WELLS], conductance * (level - heads[:, rows, columns])
+            history = np.append(wells[1:13, :12], river[12].sum())
+            predicted.append([*history, wells[24, 12] - wells[12, 12], river[24].sum()])
+        return np.array(predicted)
+
+    def calibrate(self, prior, table=None, **keywords):
+        observations = xl.observations(self.table if table is None else table, value="value")
+        settings = {"geometry": self.PLANE, "bounds": self.BOUNDS, "forecasts": self.FORECASTS}
+        settings |= {"run_final": True, "seed": self.seed}
+        return xl.calibrate(self.forward, prior, observations, **settings | keywords)
+
+    def scores(self, members):
+        """The RMSE and the coverage of ln K, the misfit, and whether each forecast holds."""
+
+        def holds(values, truth):
+            low, high = np.quantile(values, [0.05, 0.95], axis=0, method="weibull")
+            return (low <= truth) & (truth <= high)
+
+        lnk, truth = (each.lnk.values[:, self.GRID.values] for each in (members, self.truth))
+        predicted = self.forward(members)
+        misfit = (predicted[:, :-2] - self.table.value.values) / self.table.error_std.values
+        rmse, misfit = (np.sqrt(np.mean(each**2)) for each in (lnk.mean(axis=0) - truth, misfit))
+        return rmse, holds(lnk, truth).mean(), misfit, *holds(predicted[:, -2:], self.future)
