@@ -23,14 +23,14 @@ _SLACK, _ROUNDING = 1e-3, 1e-7
 _MAY_CLIP = "With transform='clip' they may lie on them. "
 
 
-def _is_fill(values: np.ndarray) -> np.ndarray:
+def is_fill(values: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
         return np.isin(values.astype(np.float32), _FILLS)
 
 
 def looks_like_land(values: np.ndarray) -> np.ndarray:
     """Whether these are numbers that models write where they compute nothing."""
-    return (values == 0) | _is_fill(values) | _is_fill(-values) | (values == -99)
+    return (values == 0) | is_fill(values) | is_fill(-values) | (values == -99)
 
 
 def is_invalid(
@@ -42,7 +42,7 @@ def is_invalid(
         sizes = np.abs(values[:, extreme].astype(float))
         # Number densities are huge too, but then in all members.
         stray = sizes.max(axis=0) > np.maximum(1e12 * np.median(sizes, axis=0), _HUGE)
-        fills = _is_fill(least[extreme]) | _is_fill(most[extreme])
+        fills = is_fill(least[extreme]) | is_fill(most[extreme])
         invalid[extreme] |= (stray & (np.median(sizes, axis=0) > 0)) | fills
     return invalid & np.isfinite(least) & np.isfinite(most)
 

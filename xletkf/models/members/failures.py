@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from xletkf.analysis.quality_control import is_fill
 from xletkf.core.errors import BlowUpError, check_number, suggest, warn
 
 ON_FAILURE = ("raise", "replace")
@@ -40,9 +41,22 @@ def member_labels(ensemble: Any, member_dim: Hashable) -> np.ndarray:
     return ensemble[member_dim].values
 
 
+def is_unusable(values: np.ndarray) -> np.ndarray:
+    """Where `values[member, column]` is not finite, or is a code such as -1e30 for a dry cell.
+
+    -999.9 is a number like any other where the other members lie about it.
+    """
+    bad, coded = ~(np.abs(values) < LARGEST), is_fill(values)
+    for column in np.flatnonzero(coded.any(axis=0)):
+        own = values[:, column]
+        if len(others := own[~(bad[:, column] | coded[:, column])]):
+            coded[:, column] &= np.abs(own - np.median(others)) > 3 * np.ptp(others)
+    return bad | coded
+
+
 def not_finite(name: Hashable, values: np.ndarray, masked: Any = False) -> list[Failure]:
     """The members of `values[member, column]` that are unusable in a column that is not masked."""
-    bad = ~((np.abs(values) < LARGEST) | masked)
+    bad = is_unusable(values) & ~np.asarray(masked)
     return [
         Failure(member, f"has {values[member, bad[member].argmax()]:g} in {name!r}")
         for member in np.flatnonzero(bad.any(axis=1)).tolist()
