@@ -26,7 +26,7 @@ from xletkf.diagnostics.verification import verify
 from xletkf.drivers.calibration import calibrate
 from xletkf.drivers.cycling import assimilate
 from xletkf.drivers.estimation import EstimationWarning, estimate, learnt_method
-from xletkf.drivers.forecasting import observe, predict
+from xletkf.drivers.forecasting import forecast, observe, predict, simulate
 from xletkf.io.archive import load, save
 from xletkf.models import ODE, Lorenz96, StochasticLorenz96, TwoScaleLorenz96
 from xletkf.models.members import Command, PerMember
@@ -84,6 +84,7 @@ __all__ = [
     "estimate",
     "experiments",
     "explore",
+    "forecast",
     "independent_ensemble",
     "learnt_method",
     "load",
@@ -94,6 +95,7 @@ __all__ = [
     "predict",
     "read_observations",
     "save",
+    "simulate",
     "smooth_ensemble",
     "superob",
     "sweep",

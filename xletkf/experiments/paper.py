@@ -9,9 +9,8 @@ import xarray as xr
 
 from xletkf.core.errors import check_count, check_number
 from xletkf.experiments.settings import refusing_unknown_settings, setting, settings_from_json
-from xletkf.experiments.twin import SETTLING_TIME, Experiment, Simulation
-from xletkf.kernels import lorenz96
-from xletkf.kernels.ode import integrate, new_system
+from xletkf.experiments.twin import Experiment, Nature
+from xletkf.models import Lorenz96, TwoScaleLorenz96
 from xletkf.models.lorenz96 import brownian_kicks
 
 
@@ -38,11 +37,11 @@ class drifting(Experiment):
         super().__post_init__()
         check_number("drift", self.drift)
 
-    def _simulate(self, random: np.random.Generator) -> Simulation:
-        system = self._settled_system(random)
-        system.parameters[0, -1] = self.drift
-        forcing = self._forcing_field() + self.drift * self.times[:, None]
-        return Simulation(system.flat.copy(), self._follow(system), forcing)
+    def _nature(self, random: np.random.Generator) -> Nature:
+        return Nature(Lorenz96(dt=self.dt), self.cycle_length, drift=self.drift)
+
+    def _true_forcing(self, states: xr.Dataset) -> np.ndarray:
+        return self._forcing_field() + self.drift * self.times[:, None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,17 +69,18 @@ class two_scale(_MissingPhysics):
             check_number(name, getattr(self, name), positive=True)
         check_count("fast_per_site", self.fast_per_site, minimum=1)
 
-    def _simulate(self, random: np.random.Generator) -> Simulation:
-        sites, field = self.sites, self._forcing_field()
-        state = random.standard_normal((1, sites * (1 + self.fast_per_site)))
-        state[:, sites:] /= self.b
-        parameters = np.append(field, [self.h, self.c, self.b])[None]
-        address = lorenz96.compiled(lorenz96.two_scale).address
-        system = new_system(address, self.truth_dt, state, parameters)
-        integrate(system, 0.0, SETTLING_TIME)
-        start, states = system.flat[:sites].copy(), self._follow(system)
-        fast = states[:, sites:].reshape(self.cycles, sites, -1).sum(axis=2)
-        return Simulation(start, states[:, :sites].copy(), field - self.h * self.c / self.b * fast)
+    def _first_truth(self, random: np.random.Generator) -> xr.Dataset:
+        slow = super()._first_truth(random)
+        fast = random.standard_normal((self.sites, self.fast_per_site)) / self.b
+        return slow.assign(fast=(("site", "fast_site"), fast))
+
+    def _nature(self, random: np.random.Generator) -> Nature:
+        model = TwoScaleLorenz96(self.truth_dt, h=self.h, c=self.c, b=self.b)
+        return Nature(model, self.cycle_length)
+
+    def _true_forcing(self, states: xr.Dataset) -> np.ndarray:
+        fast = states.variables["fast"].values.sum(axis=2)
+        return self._forcing_field() - self.h * self.c / self.b * fast
 
 
 @refusing_unknown_settings
@@ -94,12 +94,11 @@ class stochastic(_MissingPhysics):
         super().__post_init__()
         check_number("sigma", self.sigma, minimum=0)
 
-    def _simulate(self, random: np.random.Generator) -> Simulation:
-        system = self._settled_system(random)
+    def _nature(self, random: np.random.Generator) -> Nature:
         kicks = brownian_kicks(
             random, self.sigma, self.cycles, self.cycle_length, self.dt, self.sites
         )
-        return Simulation(system.flat.copy(), self._follow(system, kicks), self._forcing_field())
+        return Nature(Lorenz96(dt=self.dt), self.cycle_length, noise=kicks)
 
 
 BY_NAME: dict[str, type[Experiment]] = {

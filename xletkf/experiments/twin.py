@@ -16,10 +16,10 @@ from xletkf.core.errors import BlowUpError
 from xletkf.core.randomness import generator
 from xletkf.drivers.cycling import assimilate
 from xletkf.drivers.cycling.watch import unannounced
+from xletkf.drivers.forecasting import observe, simulate
 from xletkf.experiments.settings import Settings
-from xletkf.kernels import lorenz96
-from xletkf.kernels.ode import System, integrate, new_system, trajectory
-from xletkf.models import Lorenz96
+from xletkf.models import CompiledModel, Lorenz96
+from xletkf.models.base import Inputs, constant
 from xletkf.models.priors import smooth_ensemble
 
 # The truth runs for this long before time 0, to reach the attractor.
@@ -38,12 +38,31 @@ class Setup(NamedTuple):
     truth: xr.Dataset
 
 
-class Simulation(NamedTuple):
-    """A truth."""
+@dataclass(frozen=True, eq=False)
+class Nature(CompiledModel):
+    """A truth's model. Its time counts cycles, so that all have one length to the last bit."""
 
-    start: np.ndarray  # [site], at time 0
-    state: np.ndarray  # [cycle, site]
-    forcing: np.ndarray  # [cycle, site] or [site]
+    model: Lorenz96
+    cycle_length: float
+    drift: float = 0.0  # of the forcing
+    noise: np.ndarray | None = None  # [cycle, step, site]
+    time_unit = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dt", self.model.dt)
+
+    def _address(self, state: np.ndarray, parameters: np.ndarray) -> int:
+        return self.model._address(state, parameters)
+
+    def _inputs(self, dataset: xr.Dataset) -> Inputs:
+        state, parameters = self.model._inputs(dataset)
+        return Inputs(state, [parameters[0], constant(self.drift)] if self.drift else parameters)
+
+    def _clock(self, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return start * float(self.cycle_length), (end - start) * float(self.cycle_length)
+
+    def _kicks(self, first: int, last: int) -> np.ndarray:
+        return super()._kicks(first, last) if self.noise is None else self.noise[first:last]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,49 +156,52 @@ class Experiment(Settings):
         phase = 2 * np.pi * self.wavenumber * np.arange(self.sites) / self.sites
         return self.mean_forcing + self.amplitude * np.sin(phase)
 
-    def _simulate(self, random: np.random.Generator) -> Simulation:
-        system = self._settled_system(random)
-        return Simulation(system.flat.copy(), self._follow(system), self._forcing_field())
+    def _first_truth(self, random: np.random.Generator) -> xr.Dataset:
+        state, forcing = random.standard_normal(self.sites), self._forcing_field()
+        return xr.Dataset({"state": ("site", state), "forcing": ("site", forcing)})
 
-    def _settled_system(self, random: np.random.Generator) -> System:
-        state = random.standard_normal((1, self.sites))
-        parameters = np.append(self._forcing_field(), 0.0)[None]
-        system = new_system(
-            lorenz96.compiled(lorenz96.one_scale).address, self.dt, state, parameters
-        )
-        integrate(system, 0.0, SETTLING_TIME)
-        return system
+    def _nature(self, random: np.random.Generator) -> Nature:
+        return Nature(Lorenz96(dt=self.dt), self.cycle_length)
 
-    def _follow(self, system: System, kicks: np.ndarray | None = None) -> np.ndarray:
-        """The system's state at each analysis."""
-        states = np.empty((self.cycles, system.flat.size))
-        kicks = np.zeros((self.cycles, 0, 0)) if kicks is None else kicks
-        trajectory(system, 0.0, float(self.cycle_length), kicks, states)
-        finite = np.isfinite(states).all(axis=1)
-        if not finite.all():
-            time = self.times[finite.argmin()]
-            raise BlowUpError(f"The truth itself blew up by time {time}. Shorten its step.", time)
-        return states
+    def _true_forcing(self, states: xr.Dataset) -> np.ndarray:
+        """Over `[site]` or `[cycle, site]`."""
+        return self._forcing_field()
 
-    def _observe(self, states: np.ndarray, seed: int, realization: int) -> xr.Dataset:
+    def _simulate(self, random: np.random.Generator) -> tuple[np.ndarray, xr.Dataset]:
+        """The true state at time 0, and the truth at each analysis."""
+        first, nature = self._first_truth(random), self._nature(random)
+        start = nature.model(first, 0.0, SETTLING_TIME)
+        try:
+            if not np.isfinite(start.variables["state"].values).all():
+                raise BlowUpError("It did so while it settled.", 1)
+            states = simulate(nature, start, np.arange(1, self.cycles + 1), mask=False)
+        except BlowUpError as error:
+            time = self.times[error.time - 1]
+            message = f"The truth itself blew up by time {time}. Shorten its step."
+            raise BlowUpError(message, time) from None
+        forcing = self._true_forcing(states)
+        variables = {
+            "state": (("time", "site"), states.variables["state"].values, _ONE),
+            "forcing": (("time", "site")[-forcing.ndim :], forcing, _ONE),
+        }
+        coords = {"time": ("time", self.times, _TIME), "site": ("site", range(self.sites), _ONE)}
+        return start.variables["state"].values, xr.Dataset(variables, coords)
+
+    def _observe(self, truth: xr.Dataset, seed: int, realization: int) -> xr.Dataset:
         """A smaller network is part of a larger one, and sees the same errors."""
         draws = self.cycles if self.network == "random" else 1
         lots = generator(seed, realization, "network").random((draws, self.sites))
         sites = np.sort(np.argsort(lots, axis=1)[:, : self.observations], axis=1)
-        sites = np.repeat(sites, self.cycles // draws, axis=0)
-        errors = generator(seed, realization, "observation errors").standard_normal(states.shape)
-        values = np.take_along_axis(states + np.sqrt(self.error_variance) * errors, sites, axis=1)
-        return xr.Dataset(
-            {
-                "value": ("obs", values.ravel(), _ONE),
-                "error_variance": ("obs", np.full(values.size, float(self.error_variance)), _ONE),
-            },
-            {
-                "time": ("obs", np.repeat(self.times, self.observations), _TIME),
-                "site": ("obs", sites.ravel(), _ONE),
-                "variable": ("obs", np.full(values.size, "state")),
-            },
+        variances = np.full(self.sites, float(self.error_variance))
+        everywhere = xr.Dataset(
+            {"error_variance": ("obs", variances, _ONE)},
+            {"site": ("obs", np.arange(self.sites), _ONE)},
         )
+        observations = observe(truth["state"], everywhere, seed=seed, realization=realization)
+        rows = (self.sites * np.arange(self.cycles)[:, None] + sites).ravel()
+        taken = {n: ("obs", x.values[rows], x.attrs) for n, x in observations.variables.items()}
+        coords = {name: taken.pop(name) for name in ("time", "site", "variable")}
+        return xr.Dataset(taken, coords)
 
 
 @functools.lru_cache(maxsize=4)
@@ -187,15 +209,5 @@ def _world(
     experiment: Experiment, seed: int, realization: int
 ) -> tuple[np.ndarray, xr.Dataset, xr.Dataset]:
     """The true start, the observations and the truth, which runs that differ in filter share."""
-    start, state, forcing = experiment._simulate(generator(seed, realization, "truth"))
-    truth = xr.Dataset(
-        {
-            "state": (("time", "site"), state, _ONE),
-            "forcing": (("time", "site")[-forcing.ndim :], forcing, _ONE),
-        },
-        {
-            "time": ("time", experiment.times, _TIME),
-            "site": ("site", np.arange(experiment.sites), _ONE),
-        },
-    )
-    return start, experiment._observe(state, seed, realization), truth
+    start, truth = experiment._simulate(generator(seed, realization, "truth"))
+    return start, experiment._observe(truth, seed, realization), truth

@@ -92,9 +92,9 @@ def integrate(system: System, start: float, span: float) -> None:
 
 @entry
 def trajectory(
-    system: System, start: float, span: float, kicks: np.ndarray, states: np.ndarray
+    system: System, starts: np.ndarray, spans: np.ndarray, kicks: np.ndarray, states: np.ndarray
 ) -> None:
-    """Fill `states[i]` with the flat state after i + 1 spans.
+    """Fill `states[i]` with the flat state after span i.
 
     If there are `kicks[i, step]`, one is added after each step: with Brownian increments, this
     integrates additive noise with strong order one.
@@ -102,9 +102,9 @@ def trajectory(
     state, steps = system.flat, kicks.shape[1]
     for i in range(len(states)):
         if steps == 0:
-            integrate(system, start + i * span, span)
+            integrate(system, starts[i], spans[i])
         for step in range(steps):
-            integrate(system, start + (i + step / steps) * span, span / steps)
+            integrate(system, starts[i] + step / steps * spans[i], spans[i] / steps)
             for j in range(state.size):
                 state[j] += kicks[i, step, j]
         for j in range(state.size):

@@ -87,6 +87,10 @@ class CompiledModel:
     def _integrate(self, system: System, start: float, span: float) -> None:
         integrate(system, start, span)
 
+    def _kicks(self, first: int, last: int) -> np.ndarray:
+        """The noise that a simulation adds on the way to these stops, as `[stop, step, entry]`."""
+        return np.zeros((last - first, 0, 0))
+
     def _unit_seconds(self) -> float:
         if not isinstance(self.time_unit, str | datetime.timedelta | np.timedelta64):
             raise ValueError(

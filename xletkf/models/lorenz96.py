@@ -167,7 +167,8 @@ class StochasticLorenz96(Lorenz96):
     def _solve(self, system: System, start: float, span: float) -> None:
         random = generator(self.seed, 0, f"model noise at {start:.14g}")
         kicks = brownian_kicks(random, self.sigma, 1, span, self.dt, system.flat.size)
-        trajectory(system, start, span, kicks, np.empty((1, system.flat.size)))
+        end = np.empty((1, system.flat.size))
+        trajectory(system, np.array([start]), np.array([span]), kicks, end)
 
 
 def brownian_kicks(

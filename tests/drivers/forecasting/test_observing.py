@@ -30,7 +30,8 @@ def test_each_observation_meets_the_state_of_its_own_time(places):
     predicted = xl.predict(ramp(), rows(time=step / 10, site=site))
     assert predicted.dims == ("obs",)
     assert predicted.units == "m"
-    np.testing.assert_allclose(predicted, 10 * step + np.interp(site, range(9), [*range(8), 0]))
+    right = 10 * step + np.interp(site, range(9), [*range(8), 0])
+    np.testing.assert_allclose(predicted, right, atol=1e-12)
 
 
 @pytest.mark.parametrize("calendar", ["standard", "360_day"])

@@ -1,5 +1,6 @@
 """The experiment around a filter: nature runs, synthetic observations and forecasts."""
 
 from xletkf.drivers.forecasting.observing import observe, predict
+from xletkf.drivers.forecasting.simulating import forecast, simulate
 
-__all__ = ["observe", "predict"]
+__all__ = ["forecast", "observe", "predict", "simulate"]

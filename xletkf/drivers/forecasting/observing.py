@@ -86,6 +86,23 @@ class Observer:
         )
         return predicted, observations
 
+    def series(self, fields: Fields, places: xr.Dataset) -> np.ndarray | None:
+        """`[time, obs]` of a single state at fixed places, which are located only once.
+
+        The times stand in for members. None where that might give another answer than `read`.
+        """
+        dataset, dim = fields.dataset, fields.member_dim
+        timed = {name for name, each in dataset.variables.items() if "time" in each.dims}
+        is_plain = not (self.is_own or self.derived or self.convert_units or self.grid is not None)
+        is_fixed = isinstance(self.mask, xr.DataArray) and "time" not in self.mask.dims
+        is_fixed |= self.mask is None or self.mask is False
+        is_loaded = not any(dataset.variables[name].chunks for name in timed)
+        if not (is_plain and is_fixed and is_loaded and timed == {"time", *fields.names}):
+            return None
+        states = dataset.drop_vars("time").isel({dim: 0}).rename_dims(time=dim)
+        values, _ = self._read(replace(fields, dataset=states), False, places)
+        return None if np.isnan(values).any() else values.T
+
     def _read(
         self, fields: Fields, has_members: bool, observations: xr.Dataset, exactly: bool = False
     ) -> tuple[Any, dict[str, int]]:
@@ -360,24 +377,29 @@ def observe(
     rows = as_rows(network, error_variance=error_variance, error_std=error_std, variable=variable)
     if "error_variance" not in rows.variables:
         rows = as_rows(rows.to_dataframe().reset_index(drop="obs" not in rows.coords))
-    if "time" not in rows.variables and "time" in fields.dataset.coords:
-        rows, footprint = _at_each_time(rows, footprint, fields.dataset.variables["time"])
     named = not fields.is_array or fields.array_name is not None
     if "variable" not in rows.variables and operator is None and named and len(fields.names) == 1:
         rows = rows.assign_coords(variable=("obs", np.full(rows.sizes["obs"], fields.names[0])))
     observer = Observer(
         geometry, operator, mask, grid, derived, log_pressure, convert_units, footprint
     )
-    predicted, rows = observer.read(fields, False, rows)
+    exact = None
+    if "time" not in rows.variables and "time" in fields.dataset.coords:
+        exact = observer.series(fields, rows)
+        rows, footprint = _at_each_time(rows, footprint, fields.dataset.variables["time"])
+    if exact is None:
+        predicted, rows = replace(observer, footprint=footprint).read(fields, False, rows)
+        exact = predicted.values
     noise = generator(seed, realization, "observation errors").standard_normal(rows.sizes["obs"])
     variance = _column_or_nan(rows, "error_variance")
     if errors is not None:
         valued = rows.assign(value=("obs", np.where(np.isnan(variance), np.nan, 0.0)))
         whitener = whitener_of(errors, fields, valued, geometry, grid)
         noise, variance = _correlated(noise, whitener), getattr(whitener, "variance", variance)
-    value = predicted.values[0] + np.sqrt(variance) * noise
-    return rows.assign(
-        value=("obs", value, _value_attrs(rows, fields, observer.is_own)),
+    value = exact.ravel() + np.sqrt(variance) * noise
+    attrs = _value_attrs(rows, fields, observer.is_own)
+    return rows.drop_vars(["value", "error_variance"], errors="ignore").assign(
+        value=("obs", value, attrs),
         error_variance=("obs", variance, rows.variables["error_variance"].attrs),
     )
 

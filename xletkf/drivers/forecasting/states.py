@@ -12,7 +12,8 @@ import xarray as xr
 
 from xletkf.analysis.ensemble import Fields
 from xletkf.core.geometry.masks import Masks
-from xletkf.core.labels import DEFAULT_NAME, member_dim_if_any
+from xletkf.core.geometry.metadata import describes_grid
+from xletkf.core.labels import DEFAULT_NAME, HIDDEN, member_dim_if_any
 from xletkf.core.reducing import run_variables
 from xletkf.core.times import as_times, elapsed, kind_of, rounding
 from xletkf.drivers.cycling import runs
@@ -22,35 +23,50 @@ def is_forecast(states: xr.DataArray | xr.Dataset) -> bool:
     return "lead" in states.coords and "init" in states.coords
 
 
+def after(init: np.ndarray, leads: np.ndarray) -> np.ndarray:
+    """Times plus lead times, in any calendar."""
+    ours, theirs = kind_of(init), kind_of(leads)
+    if (ours == "numbers") != (theirs == "numbers"):
+        raise ValueError(
+            f"The forecasts start at {ours}, but the leads are {theirs}. Dates take leads such "
+            "as ['6h', '1D'], and numbers take numbers."
+        )
+    return init + (leads.astype("m8[us]").astype(object) if init.dtype.kind == "O" else leads)
+
+
 def valid_times(forecasts: xr.DataArray | xr.Dataset) -> xr.Variable:
     """The time that each forecast is for."""
     if "valid_time" in forecasts.coords:
         return forecasts.coords.variables["valid_time"].to_base_variable()
     init, lead = (forecasts.coords.variables[name].to_base_variable() for name in ("init", "lead"))
-    if (kind_of(as_times(init.values)) == "numbers") != (kind_of(lead.values) == "numbers"):
-        raise ValueError("With dates as init, lead must hold durations. Or give a 'valid_time'.")
-    return init + (lead.astype("m8[us]").astype(object) if init.dtype.kind == "O" else lead)
+    return xr.Variable(("init", "lead"), after(init.values[:, None], lead.values))
+
+
+def last_analysis(run: Any) -> Any:
+    """A run's final ensemble, with the land that it recorded. Anything else stays as it is."""
+    if not runs.is_run(run):
+        return run
+    masks = [f"{name}_mask" for name in run_variables(run) if f"{name}_mask" in run.data_vars]
+    return runs.final_ensemble(run).assign_coords({key: run.variables[key] for key in masks})
 
 
 def analyses_of(run: xr.Dataset) -> Any:
     """A run's kept ensembles, or else its means, laid out as the ensemble that it started from."""
-    final = runs.final_ensemble(run).drop_vars("time")
-    is_array, member_dim = isinstance(final, xr.DataArray), run.attrs.get("member_dim", "member")
+    final, dim = last_analysis(run).drop_vars("time"), run.attrs.get("member_dim", "member")
     names = [name for name in run_variables(run) if f"{name}_final" in run]
     part = "ensemble" if all(f"{name}_ensemble" in run for name in names) else "mean"
-    dataset = final.to_dataset(name=names[0]) if is_array else final
-    series = {}
-    for name in names:
-        first, each = dataset.variables[name], run.variables[f"{name}_{part}"]
-        each = each.transpose("time", *first.dims, missing_dims="ignore")
-        series[name] = xr.Variable(each.dims, each.data, first.attrs)
-    # Only the last cycle's hidden state is known.
-    hidden = [n for n, each in dataset.variables.items() if member_dim in each.dims]
-    hidden = [n for n in hidden if part == "mean" or (n in dataset.data_vars and n not in names)]
-    masks = {f"{n}_mask": run.variables[f"{n}_mask"] for n in names if f"{n}_mask" in run.variables}
-    states = dataset.drop_vars(hidden).assign_coords(time=run.variables["time"], **masks)
-    states = states.assign(series)
-    return states[names[0]].rename(final.name) if is_array else states
+    dataset = final.to_dataset(name=names[0]) if isinstance(final, xr.DataArray) else final
+    series, stale = {}, []
+    for name, first in dataset.variables.items():
+        if (each := run.variables.get(f"{name}_{part}")) is not None and dim in first.dims:
+            each = each.transpose("time", *first.dims, missing_dims="ignore")
+            series[name] = xr.Variable(each.dims, each.data, first.attrs)
+        elif dim in first.dims and (
+            part == "mean" or name in dataset.data_vars or HIDDEN in first.attrs
+        ):
+            stale.append(name)  # It is known only for the last cycle.
+    states = dataset.drop_vars(stale).assign_coords(time=run.variables["time"]).assign(series)
+    return states[names[0]].rename(final.name) if isinstance(final, xr.DataArray) else states
 
 
 def fields_of(states: Any, member_dim: str | None) -> tuple[Fields, bool]:
@@ -66,7 +82,11 @@ def fields_of(states: Any, member_dim: str | None) -> tuple[Fields, bool]:
     if is_array := isinstance(states, xr.DataArray):
         name, states = states.name, states.to_dataset(name=states.name or DEFAULT_NAME)
     if found is None:
-        real = [key for key, each in states.data_vars.items() if each.dtype.kind == "f"]
+        real = [
+            key
+            for key, each in states.data_vars.variables.items()
+            if each.dtype.kind == "f" and (is_array or not describes_grid(key, each))
+        ]
         states = states.drop_vars("member", errors="ignore")
         states = states.assign({key: _along(states.variables[key], "member") for key in real})
     fields = Fields(states, found or "member", is_array, name)

@@ -39,7 +39,7 @@ def run_each(
         finished: Is told here the position and the result of each call, as soon as it succeeds.
     """
     if not thread_safe:
-        function = functools.partial(_alone, function)
+        function = functools.partial(alone, function)
     client = active_client()
     outcomes = (
         _here(function, calls, threads) if client is None else on_workers(client, function, calls)
@@ -62,7 +62,7 @@ def run_each(
     return results
 
 
-def _alone(function: Callable[..., Any], *arguments: Any) -> Any:
+def alone(function: Callable[..., Any], *arguments: Any) -> Any:
     with _ONE_AT_A_TIME:
         return function(*arguments)
 
