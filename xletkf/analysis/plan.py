@@ -143,9 +143,13 @@ def make_plan(domain: Domain, method: Method, kinds: Sequence[Any], interpolated
     return Plan(fields, filters, adjustments, grids, lands, groups, vertical, on_bounds, static)
 
 
+# The filter of a problem that is only asked for its predictions, which one state can give.
+NEVER_APPLIED = LETKF()
+
+
 def check_members(fields: Fields, filters: Mapping[Hashable, LETKF]) -> None:
     for name, each in filters.items() if fields.members < 2 else ():
-        if not each.static_weight:
+        if not each.static_weight and each is not NEVER_APPLIED:
             raise ValueError(
                 f"The ensemble has 1 member along {fields.member_dim!r}. A "
                 f"covariance needs at least 2 members, or static= in the filter of {name!r}."

@@ -11,11 +11,11 @@ import xarray as xr
 
 from xletkf.analysis.domain import Derived, Grids
 from xletkf.analysis.ensemble import Fields
-from xletkf.analysis.filters import LETKF
 from xletkf.analysis.network import Network, Operator
 from xletkf.analysis.nonlocal_obs import CorrelatedErrors
 from xletkf.analysis.nonlocal_obs.preparing import whitener_of
 from xletkf.analysis.operator.predict import call_operator, interpolate
+from xletkf.analysis.plan import NEVER_APPLIED
 from xletkf.analysis.problem import Problem
 from xletkf.analysis.table import column
 from xletkf.core.errors import warn
@@ -155,7 +155,7 @@ class Observer:
         variables = fields.dataset.variables
         names = [n for n in fields.real_names if not is_category(n, variables[n].attrs)]
         network = Problem(
-            *(fields, observations, dict.fromkeys(names[:1], LETKF())),
+            *(fields, observations, dict.fromkeys(names[:1], NEVER_APPLIED)),
             geometry=self.geometry,
             operator=self.operator,
             mask=recorded_masks(fields, self.mask),

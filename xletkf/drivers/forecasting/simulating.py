@@ -24,7 +24,8 @@ from xletkf.core.labels import HIDDEN
 from xletkf.core.signals import Pace
 from xletkf.core.times import as_times, elapsed, kind_of, rounding
 from xletkf.drivers.cycling import runs
-from xletkf.drivers.cycling.cycles import Model
+from xletkf.drivers.cycling.assimilation import first_fields
+from xletkf.drivers.cycling.cycles import Model, RunSettings
 from xletkf.drivers.cycling.forecasts import CompiledForecast, advance
 from xletkf.drivers.cycling.model_interface import ModelInterface
 from xletkf.drivers.cycling.schedule import Schedule
@@ -35,7 +36,6 @@ from xletkf.models.members.failures import LARGEST, member_labels, not_finite
 from xletkf.models.members.per_member import MemberModel, PerMember
 from xletkf.models.members.programs import Program
 from xletkf.models.members.running import alone
-from xletkf.models.members.stacking import hide
 
 Arrays = dict[Hashable, Any]
 Masked = dict[Hashable, xr.Variable]  # where the model computes, for the variables with land
@@ -76,7 +76,7 @@ def simulate(
         array([4., 1.])
     """
     fields, has_members = fields_of(last_analysis(start), _member_dim(start, member_dim))
-    fields, first = starting_fields(fields, model)
+    fields, first = _starting(fields, model)
     masks, fields = _masks(fields, geometry, mask, grid), _without_masks(fields)
     attrs = dict(getattr(times, "attrs", {}))
     times = np.atleast_1d(as_times(times))
@@ -137,7 +137,7 @@ def forecast(
     leads, jobs = _durations(leads), []
     masks = _masks(starts[0], geometry, mask, grid)
     for each in starts:
-        each, init = starting_fields(_without_masks(each), model)
+        each, init = _starting(_without_masks(each), model)
         init = np.zeros((), leads.dtype) if init is None else init
         jobs.append((each, _schedule(init, after(init, leads), "leads")))
     fields = jobs[0][0]
@@ -163,19 +163,9 @@ def forecast(
     return _labelled(fields, has_members, arrays, coords, masks)
 
 
-def starting_fields(fields: Fields, model: Model) -> tuple[Fields, np.ndarray | None]:
-    """The states at their one time, with the model's hidden variables marked, and that time."""
-    if not callable(model):
-        raise ValueError("The model must be a function of (ensemble, start, end).")
-    dataset = (
-        hide(fields.dataset, model.hidden) if isinstance(model, MemberModel) else fields.dataset
-    )
-    dataset = dataset.squeeze("time") if dataset.sizes.get("time") == 1 else dataset
-    if "time" in dataset.dims:
-        raise ValueError("The start has several times. Select one with .isel(time=...).")
-    if "time" not in dataset.variables:
-        return replace(fields, dataset=dataset), None
-    return replace(fields, dataset=dataset.set_coords("time")), as_times(dataset["time"].values)
+def _starting(fields: Fields, model: Model) -> tuple[Fields, np.ndarray | None]:
+    RunSettings(model)  # checks it
+    return first_fields(fields.restore(fields.dataset), fields.member_dim, model)
 
 
 def _member_dim(given: Any, member_dim: str | None) -> str | None:
