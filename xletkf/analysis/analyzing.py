@@ -22,7 +22,7 @@ from xletkf.analysis.problem import Problem
 from xletkf.analysis.report import make_report, warn_left_out
 from xletkf.analysis.roles import predict_static
 from xletkf.analysis.table import column
-from xletkf.core.errors import warn
+from xletkf.core.errors import relayed, warn
 from xletkf.core.geometry import Geometries
 from xletkf.core.geometry.masks import Masks
 from xletkf.core.randomness import analysis_keys
@@ -212,6 +212,7 @@ def _predict(network: Network, dataset: xr.Dataset, threads: int, first_pass: bo
     return predict.interpolate(network, dataset, rows, threads, warns=first_pass)
 
 
+@relayed()
 def _compare(
     network: Network,
     predicted: np.ndarray,

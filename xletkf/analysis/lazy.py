@@ -20,6 +20,7 @@ from xletkf.analysis.operator.predict import members_first
 from xletkf.analysis.pieces import update_region
 from xletkf.analysis.quality_control import QualityControl
 from xletkf.analysis.schemes import apply_schemes, own_schemes
+from xletkf.core.errors import relayed
 from xletkf.core.graphs import delay, read_again
 
 
@@ -65,6 +66,7 @@ def _gather(interpolator: Interpolator, field: xr.Variable) -> tuple[list[Any], 
     return parts, source
 
 
+@relayed()
 def _add_up(
     known: tuple[list[Interpolator], list[list[np.ndarray]], tuple[int, int], bool],
     parts: list[Any],
@@ -110,6 +112,7 @@ def interpolate(network: Network, dataset: xr.Dataset, alone: bool) -> da.Array:
     return read_again(predicted, in_turn=in_turn) if alone else predicted
 
 
+@relayed()
 def _update_chunk(
     values: np.ndarray,
     innovations: Innovations,

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import difflib
 import math
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parents[1])
+_relaying = contextvars.ContextVar("relaying", default=False)
 
 
 class XletkfWarning(UserWarning):
@@ -43,7 +46,18 @@ def warn(message: str, category: type[Warning] = XletkfWarning) -> None:
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    cluster = sys.modules.get("distributed") if _relaying.get() else None
+    (cluster or warnings).warn(message, category, stacklevel=level + bool(cluster))
+
+
+@contextlib.contextmanager
+def relayed() -> Iterator[None]:
+    """For a dask task: on a cluster's worker, its warnings also reach the user's own process."""
+    token = _relaying.set(True)
+    try:
+        yield
+    finally:
+        _relaying.reset(token)
 
 
 def suggest(name: object, known: Iterable[object]) -> str:

@@ -129,3 +129,10 @@ def test_nothing_makes_it_fail_and_what_it_cannot_see_is_marked():
     assert hidden == {"chain", "stream", "hostile"}
     assert next(stream) == 1
     assert fingerprint(Hostile())
+
+
+def test_a_default_factory_counts_as_python_3_12_holds_it():
+    def initializer(__dataclass_dflt_rates__):
+        return lambda: __dataclass_dflt_rates__()
+
+    assert fingerprint(initializer(lambda: [2])) != fingerprint(initializer(lambda: [5]))
