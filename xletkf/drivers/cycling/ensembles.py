@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,18 @@ class EnsembleStore(abc.ABC):
         None if the store cannot tell, which keeps the transform that the first ensemble suggested.
         """
         return None
+
+    def read(self, name: Hashable, columns: np.ndarray) -> np.ndarray:
+        """A copy of a variable as `[member, column]`, at flat indices into one member."""
+        raise ValueError(f"estimate cannot yet read an ensemble that is {type(self).__name__}.")
+
+    def apply(self, name: Hashable, function: Callable[[np.ndarray, Any], Any]) -> Any:
+        """Call `function(values[member, column], columns)` on a variable, in any pieces.
+
+        `columns` indexes one flat member. The function may change the values. If it returns an
+        array along the columns, so does this.
+        """
+        raise ValueError(f"estimate cannot yet change an ensemble that is {type(self).__name__}.")
 
     @abc.abstractmethod
     def replace(self, redraw: Redraw) -> None:

@@ -158,6 +158,12 @@ class InMatrix(EnsembleStore):
         state, span = self.state, self.state.spans[name]
         return on_bounds(self.values[:, span], state.adjustment(name), state.frozen[span])
 
+    def read(self, name: Hashable, columns: np.ndarray) -> np.ndarray:
+        return self.values[:, self.state.spans[name]][:, columns]
+
+    def apply(self, name: Hashable, function: Callable[[np.ndarray, Any], Any]) -> Any:
+        return function(self.values[:, self.state.spans[name]], slice(None))
+
     def replace(self, redraw: Redraw) -> None:
         redraw_members(self.state, self.values, redraw)
         self.interface.replace(redraw)

@@ -67,6 +67,14 @@ class Points:
         table[self.layer, self.place] = np.arange(len(self.place))
         return table[self.layer, self._nearest[1][self.place]]
 
+    def distances(self, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+        """`[ours, theirs]`, between two sets of embedded positions."""
+        squares = np.zeros((len(ours), len(theirs)))
+        for axis, period in enumerate(self.periods):
+            gaps = np.abs(ours[:, axis, None] - theirs[:, axis])
+            squares += (np.minimum(gaps % period, -gaps % period) if period else gaps) ** 2
+        return np.sqrt(squares)
+
     def knot_weights(self, length_scale: float) -> Any:
         """A sparse `B[column, knot]` such that B B' is near exp(-d^2 / (2 length_scale^2)).
 
