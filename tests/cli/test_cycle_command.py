@@ -1,5 +1,6 @@
 """`xletkf cycle`, on a program in C."""
 
+import contextlib
 import shutil
 import signal
 import subprocess
@@ -17,6 +18,7 @@ import xarray as xr
 import xletkf as xl
 from xletkf.cli import main
 from xletkf.io.restarts import open_background
+from xletkf.models.members import processes
 
 SITES, MEMBERS, CYCLES = np.arange(12), 8, 6
 SOURCE = 2 + np.sin(2 * np.pi * SITES / 12)
@@ -149,13 +151,30 @@ def is_gone(pid_file):
     return False
 
 
+@pytest.fixture
+def only_hanging_takes_time(monkeypatch):
+    """A program's time limit begins once it hangs, however busy the machine is."""
+    wait = processes._wait
+
+    def hangs(process):
+        with contextlib.suppress(OSError, psutil.Error):
+            return Path(psutil.Process(process.pid).cwd(), "pid").read_text() == f"{process.pid}\n"
+
+    def patiently(process, *limits):
+        while process.poll() is None and not hangs(process):
+            time.sleep(0.005)
+        wait(process, *limits)
+
+    monkeypatch.setattr(processes, "_wait", patiently)
+
+
 @pytest.mark.slow
 def test_a_crash_a_hang_and_a_killed_driver_change_nothing_but_those_members(
-    folder, case, tmp_path
+    folder, case, tmp_path, only_hanging_takes_time
 ):
-    orders, limit = "crash 6 2\nhang 9 5\n", ("timeout = 300", "timeout = 3")
+    orders, limit = "crash 6 2\nhang 9 5\n", ("timeout = 300", "timeout = 0.01")
     (folder / "orders").write_text(orders + "kill 8 4\n")
-    (folder / "run.toml").write_text(TOML)
+    (folder / "run.toml").write_text(TOML.replace("jobs = 2", "jobs = 1"))
     code = "import sys, xletkf.cli; sys.exit(xletkf.cli.main())"
     killed = subprocess.run([sys.executable, "-c", code, "cycle", "run.toml"], cwd=folder)
     assert killed.returncode == -signal.SIGKILL
@@ -172,10 +191,12 @@ def test_a_crash_a_hang_and_a_killed_driver_change_nothing_but_those_members(
     crash = f"signal 11 ({signal.strsignal(11)})"
     assert run.failures.splitlines() == [
         f"at time 2.0, member 6 failed: the program was ended by {crash}",
-        "at time 5.0, member 9 failed: the program timed out, at its limit of 3 s",
+        "at time 5.0, member 9 failed: the program timed out, at its limit of 0.01 s",
     ]
-    # Only the cycle that was cut short ran twice.
-    assert (folder / "run.members/member_4/log.txt").read_text().count("channel") == CYCLES + 1
+    # Only the member that was cut short ran twice.
+    logs = {n: (folder / f"run.members/member_{n}/log.txt").read_text() for n in range(4, 12)}
+    runs = {n: sum(line.startswith("$ ") for line in log.splitlines()) for n, log in logs.items()}
+    assert runs == dict.fromkeys(logs, CYCLES) | {8: CYCLES + 1}
 
 
 def test_a_crash_is_one_line_with_the_log_and_the_run_goes_on_once_it_is_mended(folder, capsys):
