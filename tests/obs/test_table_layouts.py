@@ -234,7 +234,8 @@ def test_vertical_positions_get_the_names_that_an_analysis_knows(read):
 
 def test_flags_of_a_table_count_once_they_are_named(read):
     content = "x,value,qc\n1,2,A\n2,3,X\n3,,X\n"
-    assert read(content).sizes["obs"] == 2
+    with pytest.warns(xl.XletkfWarning, match="'qc' looks like a flag"):
+        assert read(content).sizes["obs"] == 2
     with pytest.warns(xl.XletkfWarning, match="'value_qc' does not say"):
         read(content.replace("qc", "value_qc"), value="value")
     obs = read(content, quality={"qc": ["A"]})

@@ -31,6 +31,7 @@ from xletkf.core.geometry import Geometries
 from xletkf.core.geometry.masks import Masks
 from xletkf.core.labels import require_same_labels
 from xletkf.core.quantities import period_of
+from xletkf.core.units import is_difference
 from xletkf.kernels import layout
 from xletkf.obs.conversion import in_units_of
 
@@ -180,7 +181,8 @@ class Problem:
             table = table.assign(error_variance=variance.copy(data=self.whitener.variance))
         if self.convert_units:
             units = {name: each.get("units") for name, each in attrs.items()}
-            table = in_units_of(table, units, units.get(kinds[0]) if kinds else None)
+            differences = [name for name, each in attrs.items() if is_difference(each)]
+            table = in_units_of(table, units, units.get(kinds[0]) if kinds else None, differences)
         return table
 
     @functools.cached_property

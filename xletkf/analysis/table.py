@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xletkf.core.errors import suggest
-from xletkf.core.units import same_units
+from xletkf.core.units import is_difference, same_units
 from xletkf.kernels import layout
 from xletkf.kernels.layout import Observed
 
@@ -124,5 +124,8 @@ def check_value_units(
             str(each) for each in pd.Series(column(observations, "units")[rows]).dropna().unique()
         }
     remedy = "Pass convert_units=True, or correct the label that is wrong."
+    ours = variable.attrs.get("units")
+    difference = is_difference(variable.attrs) or is_difference(observations["value"].attrs)
     for units in declared:
-        check_units(repr(name), units, variable.attrs.get("units"), remedy)
+        if not (difference and same_units(str(units), str(ours), difference=True)):
+            check_units(repr(name), units, ours, remedy)

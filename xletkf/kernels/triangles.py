@@ -64,9 +64,11 @@ def _best_triangle(
                 ca = math.hypot(cx - ax, cy - ay)
                 if abs(area) * max(ab, bc, ca) < flattest * ab * bc * ca:
                     continue
-                cost = u * (ax * ax + ay * ay) + v * (bx * bx + by * by) + w * (cx * cx + cy * cy)
+                cost = abs(u) * (ax * ax + ay * ay) + abs(v) * (bx * bx + by * by)
+                cost += abs(w) * (cx * cx + cy * cy)
+                # At a curved edge, a cell's near miss beats what spans several cells.
                 if min(u, v, w) < -1e-9:
-                    cost = 1e6 - min(u, v, w)  # a near miss counts only if nothing holds the target
+                    cost *= 2.5
                 if cost < best:
                     best, u, v, w = cost, max(u, 0.0), max(v, 0.0), max(w, 0.0)
                     index[0], index[1], index[2] = plane[a, 2], plane[b, 2], plane[c, 2]

@@ -18,7 +18,7 @@ from xletkf.obs.columns import Style
 from xletkf.obs.missing import check_codes, is_trusted
 from xletkf.obs.quantities import Request
 from xletkf.obs.rows import ObservedField
-from xletkf.obs.vertical import role_of
+from xletkf.obs.vertical import ROLES, looks_like_height, role_of
 
 _BLOCK = 2**15  # rows, which stay in the processor's cache
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # Any large odd number would do.
@@ -88,6 +88,20 @@ def warn_of_unused_units(rows: xr.Dataset, title: str) -> None:
             f"The values have no units, but the file mentions {said[0]!r}. Give units=, so that "
             "they can be checked against the ensemble's."
         )
+
+
+def warn_of_unused_heights(rows: xr.Dataset) -> None:
+    """Name what looks like the level of observations that have none."""
+    if rows.coords.keys() & {*ROLES, "vertical_kind"}:
+        return
+    for name, each in rows.coords.variables.items():
+        if looks_like_height(name, each) and pd.Series(each.values).nunique() > 1:
+            warn(
+                f"The observations have no vertical position, though {name!r} may hold it. If it "
+                f"counts from sea level, give rename={{{name!r}: 'height'}}; if down from the "
+                "surface, 'depth'; or give it the name of the model's own coordinate."
+            )
+            return
 
 
 def settle_duplicates(rows: xr.Dataset, data: xr.Dataset, policy: str, source: Path) -> xr.Dataset:

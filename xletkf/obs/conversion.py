@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xletkf.core.units import convert
+from xletkf.core.units import convert, is_difference
 from xletkf.obs.rows import settle_units
 
 
 def in_units_of(
-    obs: xr.Dataset, units: Mapping[Hashable, str | None], default: str | None = None
+    obs: xr.Dataset,
+    units: Mapping[Hashable, str | None],
+    default: str | None = None,
+    differences: Collection[Hashable] = (),
 ) -> xr.Dataset:
     """The observations with their values and errors in each variable's `units`.
 
     Rows that name no variable are converted to `default`. Where either side states no units,
-    nothing is converted.
+    nothing is converted. The variables that hold `differences` are scaled but not shifted.
     """
     labels = pd.DataFrame({name: _by_row(obs, name) for name in ("variable", "units")})
     labels["units"] = labels["units"].replace("", obs["value"].attrs.get("units", ""))
@@ -26,8 +29,11 @@ def in_units_of(
     after = labels["units"].to_numpy(object, copy=True)
     for (name, old), rows in labels.groupby(["variable", "units"]).indices.items():
         if old and (new := units.get(name) if name else default):
+            difference = is_difference(obs["value"].attrs) or (
+                name in differences if name else bool(differences)
+            )
             try:
-                value[rows] = convert(value[rows], old, new)
+                value[rows] = convert(value[rows], old, new, difference=difference)
             except ValueError as error:
                 raise ValueError(f"The observations of {name or 'the state'}: {error}") from None
             variance[rows] *= convert(1, old, new, difference=True) ** 2

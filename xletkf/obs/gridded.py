@@ -17,7 +17,7 @@ from xletkf.obs.quantities import Request, candidates, only_candidate, to_fields
 from xletkf.obs.rows import to_rows
 from xletkf.obs.time_columns import warn_of_unused
 from xletkf.obs.variables import error_of
-from xletkf.obs.vertical import ROLES, role_of
+from xletkf.obs.vertical import ROLES, looks_like_height, role_of
 
 _BEARINGS = {"latitude": "NS", "longitude": "EW"}
 
@@ -48,6 +48,9 @@ def select_fields(
     columns = request.value_columns(known) or data.attrs.get("observed") or []
     if not columns:
         columns = candidates(_measured(data, several), errors)
+        if several:
+            chosen = {*columns, *_called_like_positions(data, columns)} - errors
+            columns = [str(name) for name in data.data_vars if name in chosen]
         if not (several and columns):
             columns = [only_candidate(columns, known)]
     dims = list(dict.fromkeys(dim for column in columns for dim in data[column].dims))
@@ -66,11 +69,53 @@ def select_fields(
         if name not in data.coords or not set(each.dims) <= set(dims)
     ]
     data = data.drop_vars(unneeded)
-    if any(role_of(n, each) for n, each in data.variables.items() if n not in columns):
+    if any(_is_vertical(n, each) for n, each in data.variables.items() if n not in columns):
         # The numbers 0, 1, 2 along a dimension called DEPTH are not the depths.
         bare = [dim for dim in data.dims if dim not in data.variables]
         data = data.rename_dims({d: f"{d}_index" for d in bare if names.fold(d) in ROLES})
+        for dim in [dim for dim in bare if names.fold(dim) in ("level", "lev", "z")]:
+            along = [
+                each.to_base_variable()
+                for name, each in data.variables.items()
+                if dim in each.dims and name not in columns and looks_like_height(name, each)
+            ]
+            if along:
+                data = data.rename_dims({dim: f"{dim}_index"}).assign_coords(
+                    {
+                        dim: xr.Variable(
+                            [f"{d}_index" if d == dim else d for d in along[0].dims],
+                            along[0].data,
+                            along[0].attrs,
+                        )
+                    }
+                )
     return data, columns
+
+
+def _is_vertical(name: Hashable, variable: xr.Variable) -> bool:
+    return bool(role_of(name, variable)) or looks_like_height(name, variable)
+
+
+def _called_like_positions(data: xr.Dataset, others: list[str]) -> list[str]:
+    """The variables x and y, where they are a model's state as Lorenz's is, and no positions."""
+    named = [
+        str(name)
+        for name, each in data.data_vars.items()
+        if names.fold(name) in ("x", "y") and "time" in each.dims
+        if not {"axis", "standard_name"} & each.attrs.keys()
+    ]
+    if not named:
+        return []
+    dims = set(data[named[0]].dims) - {"time"}
+    placed = any(names.fold(dim) in names.POSITIONS for dim in dims)
+    if placed or (not dims and {*map(names.fold, others)} <= {"z"}):
+        return named
+    if len(named) == 1 and not dims:
+        warn(
+            f"{named[0]!r} was taken for the position of {', '.join(others)}. If it is observed "
+            "too, list it in value=; if not, make it a coordinate with set_coords."
+        )
+    return []
 
 
 def _measured(data: xr.Dataset, several: bool) -> list[str]:
@@ -99,7 +144,7 @@ def _describes(name: Hashable, data: xr.Dataset, columns: list[str]) -> bool:
     if "format" in data.attrs:
         return name in data.coords
     roles = names.POSITIONS | names.LABELS | names.ROLES.keys()
-    if variable.ndim < 2 or names.fold(name) in roles or role_of(name, variable):
+    if variable.ndim < 2 or names.fold(name) in roles or _is_vertical(name, variable):
         return True
     return "axis" in variable.attrs or _holds_dates(variable)
 

@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xletkf.core.times import counts_time
 from xletkf.io import netcdf
 from xletkf.obs import names, numerals, times
 from xletkf.obs.columns import Style
 from xletkf.obs.formats import argo, ioda, ragged
 from xletkf.obs.gridded import select_fields
 from xletkf.obs.missing import codes_for
+from xletkf.obs.quality import with_arm_flags
 from xletkf.obs.quantities import Request
 from xletkf.obs.variables import check_size, loaded
 
@@ -61,6 +63,8 @@ def read_netcdf(
                 "The file has no variables at its top level. If they are in a group, open that "
                 "with xarray and pass it to observations()."
             )
+        else:
+            data = with_arm_flags(data, groups[""].attrs)
         return from_cf(data, request, style, renames)
 
 
@@ -75,7 +79,7 @@ def from_cf(
     dated = {
         name: _as_dates(str(name), each, style)
         for name, each in data.variables.items()
-        if each.dtype.kind in "fiu" and " since " in str(each.attrs.get("units")).lower()
+        if each.dtype.kind in "fiu" and counts_time(each.attrs.get("units"))
     }
     data = data.assign(dated).set_coords(list(data.coords))
     data, columns = select_fields(_with_own_times(data, style), request, False, style)

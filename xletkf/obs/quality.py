@@ -26,6 +26,7 @@ _BAD = re.compile(
     r"|(worst|low|poor)_quality)(?![a-z])",
     re.I,
 )
+_FLAG_WORD = re.compile(r"(?:(?:^|_)(?:qc|qa|qf|q?flags?|quality|qualifiers?))+(?:_|$)")
 _PLACE_FLAGS = ("position_qc", "quality_level")  # OceanSITES and GHRSST link them to nothing.
 
 
@@ -53,8 +54,48 @@ def flags_of(data: xr.Dataset, column: str) -> list[str]:
         for name in dict.fromkeys(found)
         if name != column and set(data.variables[name].dims) <= dims
         if {"flag_meanings", "worst_usable"} & data.variables[name].attrs.keys()
-        or re.search(r"(^|_)(qc|flags?|quality)(_|$)", names.fold(name))
+        or _FLAG_WORD.search(names.fold(name))
     ]
+
+
+def warn_of_unused_flags(data: xr.Dataset, columns: Sequence[str]) -> None:
+    """Name a column that looks like a flag of the values, and that nothing links to them."""
+    if "format" in data.attrs or any(flags_of(data, column) for column in columns):
+        return
+    others = {names.fold(name) for name in data.variables if name not in columns}
+    for name, each in data.variables.items():
+        folded = names.fold(name)
+        if name in columns or not _FLAG_WORD.search(folded):
+            continue
+        owner = _FLAG_WORD.sub("_", folded).strip("_")
+        whose = owner in ("", "data", "value", "code", "control", *map(names.fold, columns))
+        if (
+            whose
+            and owner not in others
+            and len(set(map(_key, pd.unique(each.values.ravel())))) > 1
+        ):
+            warn(
+                f"{name!r} looks like a flag, but it rejected nothing. Give the flags to accept, "
+                f"as in quality={{{name!r}: [1, 2]}}, or quality='all'."
+            )
+            return
+
+
+def with_arm_flags(data: xr.Dataset, described: Mapping[Any, Any]) -> xr.Dataset:
+    """ARM sets one bit of `qc_NAME` for each failed test, and assesses it there or in the file."""
+    for name, each in data.variables.items():
+        if not (str(name).startswith("qc_") and str(name)[3:] in data.variables):
+            continue
+        verdicts = {
+            int(bit[1]): str(verdict)
+            for key, verdict in {**described, **each.attrs}.items()
+            if (bit := re.fullmatch(r"(?:qc_)?bit_(\d+)_assessment", str(key)))
+        }
+        if verdicts or str(each.attrs.get("long_name")).startswith("Quality check results"):
+            harmless = [bit for bit, verdict in verdicts.items() if verdict.lower() != "bad"]
+            each.attrs["bad_bits"] = ~sum(1 << (bit - 1) for bit in harmless if 0 < bit < 64)
+            each.attrs |= {} if verdicts else {"unassessed": 1}
+    return data
 
 
 def screened(
@@ -121,6 +162,14 @@ def _rejected(name: str, flags: xr.Variable, accepted: Any, ignored: bool) -> xr
 def _by_declaration(name: str, present: list[Any], attrs: Mapping[Any, Any]) -> list[bool]:
     if "worst_usable" in attrs:
         return [not isinstance(flag, str) and flag > attrs["worst_usable"] for flag in present]
+    if "bad_bits" in attrs:
+        failed = [not isinstance(f, str) and bool(int(f) & attrs["bad_bits"]) for f in present]
+        if any(failed) and "unassessed" in attrs:
+            warn(
+                f"{name!r} does not say which of its tests are grave, so any failed test rejected "
+                f"a value. Give the flags to accept, as in quality={{{name!r}: [0]}}."
+            )
+        return failed
     meanings, values, masks = (
         _listed(attrs.get(f"flag_{key}", ())) for key in ("meanings", "values", "masks")
     )

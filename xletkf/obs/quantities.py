@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xletkf.core.errors import check_number, suggest
-from xletkf.core.units import same_units
+from xletkf.core.units import convertible, same_units
 from xletkf.obs import names
 from xletkf.obs.rows import ObservedField
 from xletkf.obs.variables import error_of
@@ -86,8 +86,13 @@ class Request:
             return [column]
         if isinstance(self.variable, Mapping):
             return [names.find(each, known, "variable") for each in self.variable]
-        column = names.match(self.variable, known) if self.variable else None
-        return [column] if column else []
+        if self.variable and (column := names.match(self.variable, known)):
+            return [column]
+        # What has an error is observed, even if it is called x.
+        errors = self.error_variance if self.error_std is None else self.error_std
+        listed = [names.match(key, known) for key in errors] if isinstance(errors, Mapping) else []
+        found = [name for name in listed if name and "variable" not in known]
+        return found if any(names.fold(name) in ("x", "y") for name in found) else []
 
 
 def candidates(numeric: Sequence[str], errors: set[str]) -> list[str]:
@@ -277,10 +282,12 @@ def _check_error_field(errors: xr.DataArray, kind: str, values: xr.DataArray) ->
                 f"{kind} and the values have different {dim!r} labels. Put both on the same points."
             )
     ours, theirs = values.attrs.get("units"), errors.attrs.get("units")
-    if kind == "error_std" and ours and theirs:
-        # A difference of temperatures is the same number in kelvin and in Celsius.
-        degrees = all(same_units(u, "K") or same_units(u, "degC") for u in (ours, theirs))
-        if not (degrees or same_units(ours, theirs)):
-            raise ValueError(
-                f"error_std is in {theirs!r}, but the values are in {ours!r}. Convert it."
-            )
+    if kind == "error_std" and ours and theirs and not same_units(ours, theirs, difference=True):
+        raise ValueError(f"error_std is in {theirs!r}, but the values are in {ours!r}. Convert it.")
+    # Many files give a variance the units of its values, so only a square's are checked.
+    squared = f"({ours})2"
+    scaled = ours and theirs and convertible(theirs, squared) and not same_units(theirs, squared)
+    if kind == "error_variance" and scaled and not same_units(str(theirs), str(ours)):
+        raise ValueError(
+            f"error_variance is in {theirs!r}, but the values are in {ours!r}. Convert it."
+        )

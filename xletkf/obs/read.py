@@ -18,13 +18,19 @@ from xletkf.obs import checks, names
 from xletkf.obs.columns import Style
 from xletkf.obs.decoding import read_text
 from xletkf.obs.delimited import split_table
-from xletkf.obs.formats import dart, workbooks
+from xletkf.obs.formats import dart, icartt, isd, ismn, workbooks
 from xletkf.obs.missing import MissingSpec, codes_for
 from xletkf.obs.netcdf import from_cf, read_netcdf
-from xletkf.obs.quality import QualitySpec, check_quality, screened, with_errors_only
+from xletkf.obs.quality import (
+    QualitySpec,
+    check_quality,
+    screened,
+    warn_of_unused_flags,
+    with_errors_only,
+)
 from xletkf.obs.quantities import ErrorSpec, NoErrorGiven, Request, SeveralValues, to_fields
 from xletkf.obs.rows import to_rows
-from xletkf.obs.stations import joined, side_by_side, station_columns
+from xletkf.obs.stations import joined, placed_by_title, side_by_side, station_columns
 from xletkf.obs.tables import to_dataset, to_stations, without_index
 from xletkf.obs.times import TimeStyle
 from xletkf.obs.vertical import with_vertical_names
@@ -52,7 +58,7 @@ def read_observations(
     stations: str | os.PathLike[str] | pd.DataFrame | None = None,
     sheet: str | None = None,
 ) -> xr.Dataset:
-    """Read observations from DART's obs_seq, IODA, Argo, other NetCDF, or a table.
+    """Read observations from a table, NetCDF, DART's obs_seq, IODA, Argo, ISD, ISMN or ICARTT.
 
     The format is recognised from the content, and so are a table's encoding, delimiter, decimal
     mark, header and dates. What looks like a time, a vertical position, a unit or a missing-value
@@ -122,24 +128,26 @@ def read_observations(
     source, renames = _existing(path), rename or {}
     places = None if stations is None else _read_stations(stations, renames, missing, encoding)
     try:
-        content: pd.DataFrame | str | None = None
+        is_table = False
         if netcdf.is_netcdf(source):
             data, columns = read_netcdf(source, request, style, renames)
-        elif isinstance(content := _load(source, encoding, sheet), str) and dart.recognises(
-            content
-        ):
-            data, request = dart.translate(content, request)
-            (data, columns), content = from_cf(data, request, style, renames), None
         else:
-            table, style = _as_table(content, source, delimiter, style)
-            data, columns = to_dataset(table, request, style, renames, places)
+            content, request, style = _translated(
+                _load(source, encoding, sheet), source, delimiter, request, style
+            )
+            if isinstance(content, xr.Dataset):
+                data, columns = from_cf(content, request, style, renames)
+            else:
+                data, columns = to_dataset(content, request, style, renames, places)
+                data = data if places is not None else placed_by_title(data, style.preamble)
+                is_table = True
         data = _with_units(data, columns, units)
         checks.check_numbers(data, columns, request, style, map(str, places or ()))
         if places is not None:
             if set(columns) <= set(station_columns(list(map(str, data.variables)), places)):
                 (data, request), columns = side_by_side(data, columns, request), ["value"]
             data = joined(data, columns, places)
-        rows = _to_rows(data, columns, request, style, quality, is_table=content is not None)
+        rows = _to_rows(data, columns, request, style, quality, is_table)
     except ValueError as error:
         message = " ".join(str(error).split("\n"))
         message = message if str(source) in message else f"{source}: {message}"
@@ -152,7 +160,9 @@ def read_observations(
     if units is None:
         checks.warn_of_unused_units(rows, style.preamble)
     rows = checks.settle_duplicates(_with_plain_names(rows), data, duplicates, source)
-    return with_vertical_names(rows)
+    rows = with_vertical_names(rows)
+    checks.warn_of_unused_heights(rows)
+    return rows
 
 
 def _keys(argument: object) -> list[str]:
@@ -164,6 +174,24 @@ def _load(source: Path, encoding: str | None, sheet: str | None) -> pd.DataFrame
     if kind == "Parquet":
         return without_index(workbooks.parquet_table(source))
     return workbooks.sheet_as_text(source, sheet) if kind else read_text(source, encoding)
+
+
+def _translated(
+    content: pd.DataFrame | str, source: Path, delimiter: str | None, request: Request, style: Style
+) -> tuple[pd.DataFrame | xr.Dataset, Request, Style]:
+    """A named format as a Dataset that follows CF, and any other as a table."""
+    if isinstance(content, str):
+        if dart.recognises(content):
+            return *dart.translate(content, request), style
+        if ismn.recognises(content):
+            return ismn.translate(content, source.name, style.dates), request, style
+        if icartt.recognises(content):
+            table, place = icartt.translate(content)
+            return table, request, dataclasses.replace(style, preamble=place)
+        if (records := isd.fixed_columns(content)) is not None:
+            content = records
+    table, style = _as_table(content, source, delimiter, style)
+    return isd.translate(table, style.dates) if isd.recognises(table) else table, request, style
 
 
 def _as_table(
@@ -211,6 +239,8 @@ def _to_rows(
     """The observations that pass, and the counts of the others."""
     fields = to_fields(data, columns, request, named=not is_table)
     fields, rejected = screened(fields, data, quality)
+    if isinstance(quality, str) and quality == "good":
+        warn_of_unused_flags(data, columns)
     checks.check_values(fields, style)
     counts = {} if rejected is None else {"dropped_quality": rejected}
     declared = "format" in data.attrs or request.error(list(map(str, data.variables)))[1] is None

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xletkf.core.units import same_units
+from xletkf.core.units import convertible, is_difference, same_units
 
 _KEPT_ATTRIBUTES = ("units", "standard_name", "long_name", "axis", "positive", "counted_from")
 
@@ -80,6 +80,8 @@ def _flatten(field: ObservedField, mask: np.ndarray) -> xr.Dataset:
     _check_errors(field, error, present, coords)
     variance = np.where(present, error**2 if field.error_kind == "error_std" else error, np.nan)
     attrs = {"units": str(source.attrs["units"])} if source.attrs.get("units") else {}
+    if attrs and is_difference(source.attrs) and convertible(attrs["units"], "K"):
+        attrs["units_metadata"] = "temperature: difference"
     if source.name != "value":
         attrs["long_name"] = str(source.name)
     return xr.Dataset({"value": ("obs", value, attrs), "error_variance": ("obs", variance)}, coords)

@@ -1,9 +1,11 @@
-"""Join a table of stations to observations that only name theirs."""
+"""Place observations by a table of their stations, or by what stands above their own table."""
 
 from __future__ import annotations
 
 import contextlib
+import csv
 import dataclasses
+import re
 from collections.abc import Collection, Hashable, Iterable, Mapping
 
 import numpy as np
@@ -11,8 +13,10 @@ import pandas as pd
 import xarray as xr
 
 from xletkf.core.errors import warn
-from xletkf.obs import names
+from xletkf.obs import names, numerals
 from xletkf.obs.quantities import Request
+
+_SIDE = r"\s*(?:deg\w*\s*)?[NSEW](?:orth|outh|ast|est)?\b"
 
 
 def station_columns(headers: Collection[str], stations: xr.Dataset) -> list[str]:
@@ -113,3 +117,56 @@ def _plain(label: object) -> str:
     with contextlib.suppress(ValueError):
         return str(int(text.removesuffix(".0")))
     return text
+
+
+def placed_by_title(data: xr.Dataset, title: str) -> xr.Dataset:
+    """A table without positions, with the one latitude and longitude that stand above it."""
+    if any(names.fold(name) in names.POSITIONS - {"site", "location"} for name in data.variables):
+        return data
+    lines = [line for line in title.split("\n") if line.strip(" \t,;#")]
+    found = {name: _angles_in(lines, name) for name in ("latitude", "longitude")}
+    if all(len(each) == 1 for each in found.values()):
+        rows = np.ones(data.sizes["obs"])
+        return data.assign({name: ("obs", rows * each.pop()) for name, each in found.items()})
+    if all(found.values()):
+        warn(
+            "The observations have no position: the lines above the table give several latitudes "
+            "or longitudes. Give the right one with stations=, or assign it afterwards."
+        )
+    return data
+
+
+def _angles_in(lines: list[str], name: str) -> set[float]:
+    """Those after the name, as in `Lat: 52.1 N`, and those below it in a table of one row."""
+    word, sides = rf"(?<![a-z]){name[:3]}(?:g|g?itude)?(?![a-z])", names.hemispheres(name)
+    label = rf"{word}[_ ]*(?P<units>[(\[][^)\]]*[)\]]|deg\w*)?"
+    cells = []
+    for line, below in zip(lines, [*lines[1:], ""], strict=False):
+        mark = max(";\t,", key=lambda each: line.count(each) * (1 if each == "," else 100))
+        # Where commas part the cells, none is a decimal mark.
+        number = r"\d+(?:\.\d+)?" if re.search(rf"{label}\W?,", line, re.I) else r"\d+(?:[.,]\d+)?"
+        marked = rf"\s*[°º](?:\s*{number}\s*['\u2032](?:\s*{number}\s*\")?)?"
+        spaced = rf"(?: +{number}){{1,2}}(?= *[{sides}]\b)"
+        angle = rf"[-+\N{{MINUS SIGN}}]?{number}(?:{marked}|{spaced})?(?:{_SIDE})?"
+        beside = list(re.finditer(rf"{label}[\s:=,;\"']*(?P<angle>{angle})", line, re.I))
+        cells += [(each["angle"], each["units"] or "") for each in beside]
+        headers, values = (
+            next(csv.reader([each], delimiter=mark)) for each in (line, below or " ")
+        )
+        for header, value in zip(headers, values, strict=False) if not beside else ():
+            named = re.fullmatch(rf"\W*{label}\W*", header, re.I)
+            if named and re.fullmatch(angle.replace("\\.", "[.,]"), value.strip(), re.I):
+                cells.append((value.strip(), named["units"] or ""))
+    return {_degrees(cell, units, name) for cell, units in cells}
+
+
+def _degrees(cell: str, units: str, name: str) -> float:
+    cell = re.sub(r"(?i)deg[a-z]*|(?<=[NSEW])(orth|outh|ast|est)", "", cell)
+    cell = re.sub(
+        r"^(\d+) +([\d.]+)(?: +([\d.]+))?", lambda m: f"{m[1]}°{m[2]}'{m[3] or 0}\"", cell
+    )
+    degrees = numerals.to_degrees(
+        pd.Series([cell], ["above the table"], name=name), names.hemispheres(name)
+    ).iloc[0]
+    backward = re.search(r"(?i)(?<![a-z/])(w|s)(est|outh)?[)\]]?$", units)
+    return -abs(degrees) if backward else float(degrees)

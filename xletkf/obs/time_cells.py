@@ -1,4 +1,4 @@
-"""Make one time for each row from the columns that hold it."""
+"""Make one time for each row from the columns that hold it, and from what names its zone."""
 
 from __future__ import annotations
 
@@ -11,12 +11,21 @@ import pandas as pd
 import xarray as xr
 
 from xletkf.core.errors import warn
+from xletkf.core.times.counts import counts_time, states_zone
 from xletkf.obs import dates, letters, names, times
 from xletkf.obs.columns import Columns
-from xletkf.obs.zone_columns import header_zone, row_zones
 
 DAY_OF_YEAR = "doy|day_of_year|dayofyear|jday|julian_day"
 _NUMBER = r"[-+]?[\d ]*([.,]\d*|(,\d{3})+\.\d*)?([eEdD][-+]?\d+)?"
+_ZONE_IN_TITLE = re.compile(
+    r"^.*(time.?zone|local (standard )?time|\bLST\b|(UTC|GMT) ?[-+] ?0?[1-9]).*$", re.I | re.M
+)
+_ZONE = r"UTC.*|GMT.*|Z|[A-Z]{1,3}[SDE]T|[A-Z][a-z]+/[\w/]+|[-+]\d\d:\d\d"
+_ZONE_COLUMN = re.compile(
+    r"(.*_)?((utc|gmt|tz|time|zone)_?(offset|diff)|offset_(from_)?(utc|gmt))(_.*)?"
+)
+# The zone column of the USGS has the American meanings of these.
+_AMERICAN = {"AST": "-04", "CST": "-06", "CDT": "-05", "MST": "-07", "PST": "-08"}
 
 
 def from_one_column(table: Columns, name: str) -> xr.Variable:
@@ -31,7 +40,7 @@ def from_one_column(table: Columns, name: str) -> xr.Variable:
         if style.from_file and moments.dtype.kind == "M":
             return _in_utc(table, moments.to_numpy(), [name])
         return xr.Variable("obs", moments.to_numpy())
-    counted = " since " in declared.lower()
+    counted = counts_time(declared)
     if len(sample) and (name in table.text or style.from_file) and not counted:
         if style.dates.time_format in times.SERIAL_ORIGINS:
             written = sample.str.fullmatch(_NUMBER).mean() < 0.5
@@ -47,7 +56,7 @@ def from_one_column(table: Columns, name: str) -> xr.Variable:
     counts = xr.Variable("obs", table.numbers(name), {"units": declared} if declared else {})
     if counted:
         moments = times.from_counts(counts)
-        local = moments.dtype.kind == "M" and not re.search(r"[A-Z]$|:\d\d ?[-+]\d", declared)
+        local = moments.dtype.kind == "M" and not states_zone(declared)
         return _in_utc(table, moments.values, [name]) if local else moments
     for low, high, origin in (
         (3e4, 6e4, "days since 1899-12-30"),
@@ -87,7 +96,8 @@ def from_columns(table: Columns, chosen: list[str]) -> xr.Variable:
     else:
         days = None
     clock = chosen[count:]
-    if all(table.sample(name).str.fullmatch(r"\d\d?([.,]\d*)?").all() for name in clock):
+    packed = any(names.fold(name).startswith(("hhmm", "hrmn")) for name in clock)
+    if not packed and all(table.sample(n).str.fullmatch(r"\d\d?([.,]\d*)?").all() for n in clock):
         if days is None and not pattern:
             cells = _written_days(table, first)
             local, _ = dates.read_dates(cells, table.style.dates.dayfirst)
@@ -101,7 +111,9 @@ def from_columns(table: Columns, chosen: list[str]) -> xr.Variable:
         written = pd.Series(days, table.rows).dropna().dt.strftime("%Y-%m-%d").astype(object)
     clocks = [table.strings(name) for name in clock]
     if len(clocks[0]) and "".join(clocks[0]).isdigit():  # 6 is an hour, but 30 beside 600 is 00:30.
-        width = max(map(len, clocks[0]))
+        width = max(
+            *map(len, clocks[0]), {"hhmm": 4, "hrmn": 4, "hhmmss": 6}.get(names.fold(clock[0]), 0)
+        )
         clocks = [clocks[0].str.zfill(width + width % 2), *(c.str.zfill(2) for c in clocks[1:])]
     return _parsed(table, _joined([written, _joined(clocks, ":")], " "), chosen)
 
@@ -190,3 +202,52 @@ def _serials(table: Columns, name: str) -> np.ndarray:
 
 def _are_between(numbers: np.ndarray, low: float, high: float) -> bool:
     return not ((numbers < low) | (numbers > high)).any()
+
+
+def row_zones(table: Columns) -> pd.Series | None:
+    """A column that gives each row's zone, by its name or by its offset in hours."""
+    if not (name := _zone_column(table)):
+        return None
+    codes, distinct = pd.factorize(table.strings(name).reindex(table.rows, fill_value=""))
+    known = _AMERICAN if names.fold(name) == "tz_cd" else {}
+    for zone in distinct:
+        if re.fullmatch(r"[-+]?\d\d?(\.\d+)?", zone):
+            hours, minutes = divmod(round(abs(float(zone)) * 60), 60)
+            known = known | {zone: f"{'-' if zone[0] == '-' else '+'}{hours:02}:{minutes:02}"}
+    return pd.Series(np.array([known.get(z, z) for z in distinct], object)[codes], table.rows)
+
+
+def header_zone(table: Columns, chosen: Sequence[str]) -> str:
+    """What the columns' headers say of a zone. One that only the title names is asked about."""
+    words = [each for name in chosen for each in (table.units[name], *re.split(r"[_ ,]", name))]
+    for name in chosen:
+        words += re.findall(r"(?i)(?:UTC|GMT) ?[-+]\d[\d:]*", name)
+    zones = list(filter(None, map(times.zone_in_header, words)))
+    stated = [
+        zone for zone in zones if times.is_zone(zone) or zone in " ".join(table.units.values())
+    ]
+    if not (stated or table.style.dates.timezone or _zone_column(table)):
+        title = _ZONE_IN_TITLE.search(table.style.preamble)
+        hint = zones[0] if zones else title[0].strip() if title else ""
+        unused = (n for n in table.cells if _ZONE_COLUMN.fullmatch(names.fold(n)))
+        hint = hint or next(
+            (
+                f"{n} {table.sample(n).iloc[0]}".replace("UTC", "utc")
+                for n in unused
+                if table.sample(n).str.contains("[1-9]").any()
+            ),
+            "",
+        )
+        zoned = table.sample(chosen[-1]).str.contains(rf"(?i):\d\d ?(?:{dates.ZONE})$").any()
+        if hint and not zoned and not re.search(r"\b(UTC|GMT)\b(?! ?[-+] ?0?[1-9])", hint):
+            warn(f"The times were taken as UTC, but the file says {hint[:80]!r}. Give timezone=.")
+    return max(stated, key=len, default="")
+
+
+def _zone_column(table: Columns) -> str | None:
+    """`zone` may as well hold a region, so it must hold zones of time."""
+    named = (n for n in table.text if {"zone", "tz", "timezone"} & {*names.fold(n).split("_")})
+    return names.find_role("timezone", table.cells) or next(
+        (n for n in named if len(cells := table.sample(n)) and cells.str.fullmatch(_ZONE).all()),
+        None,
+    )

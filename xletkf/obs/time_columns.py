@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xletkf.core.errors import warn
+from xletkf.core.times import counts_time
 from xletkf.obs import dates, names, times
 from xletkf.obs.columns import Columns
 from xletkf.obs.time_cells import DAY_OF_YEAR, from_columns, from_one_column
@@ -74,7 +75,13 @@ def _by_name(table: Columns, known: list[str]) -> list[str]:
     if len(days) < 3 and len(days := _parts(known, (_PARTS[0], DAY_OF_YEAR))) < 2:
         dated = [name for name in known if clock and name != column and _holds_dates(table, name)]
         return [*(dated if len(dated) == 1 else []), *clock]
-    return days + (clock or _parts([name for name in known if name not in days], _PARTS[3:]))
+    others = [name for name in known if name not in days]
+    return days + (clock or _parts(others, _PARTS[3:]) or _packed_clock(table, others))
+
+
+def _packed_clock(table: Columns, known: list[str]) -> list[str]:
+    named = [n for n in known if re.fullmatch("hms|hm|hhmm(ss)?|hrmn|hr_?min", names.fold(n))]
+    return [name for name in named if _is_clock(table, name)][:1]
 
 
 def _parts(known: list[str], patterns: Sequence[str]) -> list[str]:
@@ -97,9 +104,14 @@ def _clock_beside(table: Columns, date: str, known: list[str]) -> list[str]:
     if twin and _is_clock(table, twin):
         return [twin]
     clocks = [n for n in others if len(s := table.sample(n)) and s.str.match(r"\d\d?:\d\d").all()]
+    clocks = clocks or _packed_clock(table, others)
     if len(clocks) == 1 or (not clocks and (clocks := _parts(others, _PARTS[3:]))):
         return clocks
-    if unused := clocks or [n for n in others if _looks_like_time(table, n, r"hhmm|hours?|utc")]:
+    if unused := clocks or [
+        n
+        for n in others
+        if _looks_like_time(table, n, r"hhmm\w*|hms|hours?|utc|gmt|clock|uhr|heure|hora|tijd")
+    ]:
         warn(
             f"The times are the days in {date!r}, without {unused[0]!r}. Join them with "
             f"time={[date, unused[0]]}, or confirm with time={date!r}."
@@ -121,7 +133,7 @@ def _holds_dates(table: Columns, name: str) -> bool:
         return True
     if not table.style.from_file or names.is_identifier(name):
         return False
-    if " since " in table.units[name]:
+    if counts_time(table.units[name]):
         return True
     if pattern := table.style.dates.time_format:
         if pattern in times.SERIAL_ORIGINS:

@@ -11,18 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xletkf.core.times import decoded
+from xletkf.core.times.counts import ZONES, counts_time, decoded
 from xletkf.obs.dates import ZONE, read_dates
 from xletkf.obs.letters import as_text, distinct_cells
 from xletkf.obs.numerals import where
 
 SERIAL_ORIGINS = {"excel": "1899-12-30", "excel1904": "1904-01-01"}
 
-# Only abbreviations with one meaning: CST, IST and BST each have several.
-_OFFSETS = {"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2}
-_OFFSETS |= {"MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11}
-_OFFSETS |= {"EST": -5, "EDT": -4, "MDT": -6, "PDT": -7, "HST": -10, "NZST": 12, "NZDT": 13}
-_OFFSETS |= {"AKST": -9, "AKDT": -8}
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([-+])(\d{1,2}):?(\d\d)?", re.I)
 _LAST_ZONE = rf"(?i)(?:\d|[ap]m) ?({ZONE})(?: \d{{4}})?$"
 
@@ -103,10 +98,9 @@ def to_utc(
 def from_counts(counts: xr.Variable) -> xr.Variable:
     """Dates if the units are CF's `hours since ...`, and otherwise the numbers."""
     units = str(counts.attrs.get("units", ""))
-    if " since " not in units.lower():
+    if not counts_time(units):
         return counts
-    spelled = re.sub(r"(?i)^.* since ", lambda start: start[0].lower(), units)
-    dates = decoded(xr.Variable(counts.dims, counts.values, counts.attrs | {"units": spelled}))
+    dates = decoded(counts)
     if dates.dtype.kind in "fiu":
         raise ValueError(
             f"The times cannot be read as {units!r}. Correct that with units=, or give a code "
@@ -143,6 +137,10 @@ def zone_in_header(declared: str) -> str | None:
     for word in (declared, *declared.replace(",", " ").split()):
         if is_zone(word) or re.fullmatch(r"(?i:local|lt)|[A-Z]{1,3}[SD]T(/[A-Z]+)?", word):
             return word
+        # MET/CET is one zone in two languages, but CET/CEST changes with the season.
+        if offsets := {ZONES.get(each) for each in word.split("/")} - {None}:
+            alike = len(offsets) == 1 and all(each in ZONES for each in word.split("/"))
+            return word.split("/")[0] if alike else word
     return None
 
 
@@ -165,8 +163,8 @@ def _from_zone(times: pd.Series, zone: str, abbreviation: str = "") -> pd.Series
 
 
 def _zone(name: str) -> datetime.tzinfo:
-    if name.upper() in _OFFSETS:
-        return datetime.timezone(datetime.timedelta(hours=_OFFSETS[name.upper()]))
+    if name.upper() in ZONES:
+        return datetime.timezone(datetime.timedelta(hours=ZONES[name.upper()]))
     try:
         if offset := _OFFSET.fullmatch(name):
             shift = datetime.timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))

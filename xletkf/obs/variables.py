@@ -42,7 +42,7 @@ def ancillaries(data: xr.Dataset, name: object) -> list[str]:
         str(data.variables[name].attrs.get("ancillary_variables", "")).replace(",", " ").split()
     )
     if "format" not in data.attrs:
-        listed += [f"{name}_QC", f"{name}_qc"]
+        listed += [f"{name}_QC", f"{name}_qc", f"qc_{name}", f"QC_{name}"]
     return [each for each in dict.fromkeys(listed) if each in data.variables and each != name]
 
 

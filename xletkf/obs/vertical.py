@@ -7,6 +7,7 @@ import re
 import numpy as np
 import xarray as xr
 
+from xletkf.core.errors import warn
 from xletkf.core.units import convert, convertible, same_units
 from xletkf.obs import names
 
@@ -19,6 +20,22 @@ _STANDARD_NAMES = {
 _WORDS = {"pressure": "pressure", "height": "height", "altitude": "height", "alt": "height"}
 _WORDS |= {"depth": "depth", "deph": "depth", "hght": "height", "plev": "pressure"}
 _NAME = re.compile(rf"({'|'.join(_WORDS)})(?:_(m|km|cm|ft|pa|hpa|mb|mbar|dbar))?")
+
+_HEIGHT_NAME = re.compile(
+    r"((gps|geo|baro|sensor|sample|obs|measurement|g|gg)_?)?"
+    r"(heights?|alt(itude)?s?|depths?|levels|tiefe|h(ö|oe)he|profondeur|profundidad)"
+    r"(_(agl|asl|msl|amsl|gps|above.*|below.*|m|ft|km))*|z_(agl|m)"
+)
+_HEIGHT_TITLE = re.compile(r"(geopotential )?(height|altitude|depth)( (above|below) .*)?", re.I)
+
+
+def looks_like_height(name: object, variable: xr.Variable) -> bool:
+    """Whether a name or a long name speaks of a vertical position, be it from an unknown zero."""
+    units = str(variable.attrs.get("units") or "m")
+    named = _HEIGHT_NAME.fullmatch(names.fold(name)) or _HEIGHT_TITLE.fullmatch(
+        str(variable.attrs.get("long_name"))
+    )
+    return bool(named) and variable.dtype.kind in "fiu" and convertible(units.split()[0], "m")
 
 
 def role_of(name: object, variable: xr.Variable) -> tuple[str, str] | None:
@@ -54,12 +71,28 @@ def with_vertical_names(rows: xr.Dataset) -> xr.Dataset:
             flipped = str(source.attrs.get("positive")).lower() == {"depth": "up"}.get(role, "down")
             values = -source.values if flipped and role != "pressure" else source.values
             rows = rows.assign_coords({role: ("obs", values, attrs | {"units": units})})
+            if role == "depth" and "positive" in source.attrs:
+                rows["depth"].attrs["positive"] = "down"
+    rows = _with_depths_downward(rows)
     if "pressure" in rows.coords and "depth" not in rows.coords and _in_water(rows["pressure"]):
         latitude = next((n for n in rows.coords if names.hemispheres(str(n)) == "NS"), None)
         dbar = convert(rows["pressure"].values, rows["pressure"].attrs["units"], "dbar")
         depth = sea_depth(dbar, 45 if latitude is None else np.nan_to_num(rows[latitude], nan=45))
         rows = rows.assign_coords(depth=("obs", depth, {"units": "m", "positive": "down"}))
     return rows
+
+
+def _with_depths_downward(rows: xr.Dataset) -> xr.Dataset:
+    depth = rows.coords.variables.get("depth")
+    if depth is None or str(depth.attrs.get("positive")).lower() != "down":
+        return rows
+    if depth.dtype.kind not in "fi" or (depth.values > 0).any() or not (depth.values < 0).any():
+        return rows
+    warn(
+        f"The depths say positive='down', but they run from {np.nanmin(depth):g} to "
+        f"{np.nanmax(depth):g}. Their sizes were taken. Correct the attribute to confirm that."
+    )
+    return rows.assign_coords(depth=depth.copy(data=np.abs(depth.values)))
 
 
 def _in_water(pressure: xr.DataArray) -> bool:

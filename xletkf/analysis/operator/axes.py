@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,13 @@ import xarray as xr
 
 from xletkf.analysis.operator.placing import level_of
 from xletkf.analysis.table import column
+from xletkf.core.errors import warn
 from xletkf.core.geometry.conventions import FACE_ENDING
 from xletkf.core.geometry.corners import Corners, along_axis
-from xletkf.core.geometry.levels import kind_of_level, measures
+from xletkf.core.geometry.levels import contradicts_positive, kind_of_level, measures
 from xletkf.core.geometry.metadata import Metadata
 from xletkf.core.labels import match_name
-from xletkf.core.times import as_numbers, as_times, decoded, kind_of, time_dims
+from xletkf.core.times import as_numbers, as_times, decoded, kind_of, shown, time_dims
 
 
 def along_dim(
@@ -28,12 +30,8 @@ def along_dim(
 ) -> Corners | None:
     """By what the observations have under the name of the dimension or of a coordinate on it."""
     coords, size = metadata.dataset.coords.variables, metadata.sizes_of(name)[dim]
-    labels = [dim, *(key for key, each in coords.items() if each.dims == (dim,) and key != dim)]
-    labels.append(str(dim).removesuffix(FACE_ENDING))
     is_time = dim in time_dims(metadata.dataset)
-    named = [(label, match_name(label, observations.variables)) for label in labels]
-    named += [(dim, "time")] * (is_time and "time" in observations.variables)
-    label, theirs = next((each for each in named if each[1] is not None), (None, None))
+    label, theirs = _shared_label(metadata, dim, observations)
     bare = label not in metadata.beside(name)
     if size == 1 and (theirs is None or is_time or dim not in coords):
         return Corners({dim: np.zeros((len(rows), 1), np.int64)}, np.ones((len(rows), 1)))
@@ -51,9 +49,58 @@ def along_dim(
         values = nodes.values.astype(float)
         if kind == "depth" and (values <= 0).all() and not (targets < 0).any():
             values = -values
+            if contradicts_positive(label, nodes):
+                warn_of_sign(label, nodes)
         kind = None if bare else kind_of_level(label, nodes)
         return along_levels(dim, values, targets, kind, log_pressure)
     return _along_labels(dim, label, decoded(nodes), column(observations, theirs)[rows])
+
+
+def _shared_label(metadata: Metadata, dim: Hashable, observations: xr.Dataset) -> tuple[Any, Any]:
+    """What the ensemble and the observations call a position along a dimension."""
+    coords = metadata.dataset.coords.variables
+    labels = [dim, *(key for key, each in coords.items() if each.dims == (dim,) and key != dim)]
+    labels.append(str(dim).removesuffix(FACE_ENDING))
+    named = [(label, match_name(label, observations.variables)) for label in labels]
+    if dim in time_dims(metadata.dataset) and "time" in observations.variables:
+        named.append((dim, "time"))
+    return next((each for each in named if each[1] is not None), (None, None))
+
+
+def warn_of_sign(name: Hashable, levels: xr.Variable) -> None:
+    warn(
+        f"{name!r} says positive={levels.attrs['positive']!r}, but it runs from "
+        f"{levels.values.min():g} to {levels.values.max():g}. Its sizes were taken as depths. "
+        "Correct the attribute to confirm that."
+    )
+
+
+def ranges_along(
+    metadata: Metadata, name: Hashable, dim: Hashable, observations: xr.Dataset, rows: np.ndarray
+) -> str:
+    """`both_ranges` for what `along_dim` compares."""
+    label, theirs = _shared_label(metadata, dim, observations)
+    nodes, given = metadata.coordinate(name, label), column(observations, theirs)[rows]
+    assert nodes is not None
+    if given.dtype.kind not in "iuf":
+        return both_ranges(theirs, given, decoded(nodes))
+    units = nodes.attrs.get("units")
+    return both_ranges(theirs, level_of(observations, theirs, units)[rows], nodes.values, units)
+
+
+def both_ranges(
+    label: Hashable, given: np.ndarray, ours: np.ndarray | None, units: Any = None
+) -> str:
+    """In words, how far a coordinate runs in the observations and in the ensemble."""
+    spans = []
+    for values in (given,) if ours is None else (given, ours):
+        known = values[~pd.isnull(values)]
+        known = known.astype(object) if known.dtype.kind in "US" else known
+        ends = (known.min(), known.max()) if known.size else (np.nan, np.nan)
+        spans.append(" to ".join(f"{e:g}" if known.dtype.kind in "iuf" else shown(e) for e in ends))
+    unit = f" {units}" if units else ""
+    theirs = "beyond the members' levels" if ours is None else f"and the ensemble's from {spans[1]}"
+    return f"their {label} runs from {spans[0]}{unit}, {theirs}"
 
 
 def along_levels(

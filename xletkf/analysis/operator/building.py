@@ -11,14 +11,21 @@ import pandas as pd
 import xarray as xr
 
 from xletkf.analysis.domain import Domain
-from xletkf.analysis.operator.axes import along_dim, along_levels
-from xletkf.analysis.operator.interpolation import Column, Interpolator
+from xletkf.analysis.operator.axes import (
+    along_dim,
+    along_levels,
+    both_ranges,
+    ranges_along,
+    warn_of_sign,
+)
+from xletkf.analysis.operator.interpolation import Column, Interpolator, doubts_of_levels
 from xletkf.analysis.operator.placing import level_of, vertical_labels
 from xletkf.analysis.plan import GEOMETRY_HINT, adjustment_of
 from xletkf.analysis.table import column, lacking, numbers
 from xletkf.core.errors import warn
+from xletkf.core.geometry import Grid
 from xletkf.core.geometry.corners import Corners, wet_only
-from xletkf.core.geometry.levels import Levels, kind_of_level
+from xletkf.core.geometry.levels import Levels, contradicts_positive, earthly_range, kind_of_level
 from xletkf.kernels import layout
 from xletkf.kernels.layout import Observed
 
@@ -49,7 +56,33 @@ class OperatorBuilder:
         }
         if all(metadata.sizes_of(name)[dim] == 1 for dim in axes):
             self._warn_of_levels(name, rows)
-        return list(self._by_vertical_position(name, rows, flat, axes))
+        found = list(self._by_vertical_position(name, rows, flat, axes))
+        outside = np.count_nonzero(self.observed.status[rows] == layout.OUTSIDE)
+        if outside and (beyond := self._beyond(name, rows, flat, axes)) > found[0].beyond:
+            found[0] = replace(found[0], beyond=beyond)
+        return found
+
+    def _beyond(
+        self, name: Hashable, rows: np.ndarray, flat: Corners, axes: dict[Hashable, Corners | None]
+    ) -> tuple[int, str]:
+        """The most rows that lie outside along the geometry or one axis, and both its ranges."""
+        grid, found = self.domain.grid(name), [(0, "")]
+        if grid is not None and (count := _count_outside(flat)):
+            given, ours = (
+                [each[rows] for each in self.coordinates],
+                [c.values for c in grid.coordinates],
+            )
+            labels = grid.geometry._names
+            if grid.geometry._sphere_radius:
+                labels = ("latitude", "longitude")
+            text = "; ".join(map(both_ranges, labels, given, ours))
+            found.append((count, text + _swapped(grid, given)))
+        for dim, corners in axes.items():
+            if corners is not None and (count := _count_outside(corners)):
+                found.append(
+                    (count, ranges_along(self.domain.metadata, name, dim, self.observations, rows))
+                )
+        return max(found)
 
     def _by_vertical_position(
         self, name: Hashable, rows: np.ndarray, flat: Corners, axes: dict[Hashable, Corners | None]
@@ -110,17 +143,43 @@ class OperatorBuilder:
     ) -> Interpolator:
         targets = level_of(self.observations, label, levels.units)[rows]
         origin = f"{label} from {levels.field.formula.text}"
+        variables, (source, *more) = (
+            self.domain.metadata.beside(name),
+            levels.field.formula.inputs or [None],
+        )
+        stored = variables[source] if source in variables and not more else None
         if levels.varies_along == {levels.dim}:
             nodes = levels.field(self.domain.fields.dataset).values.ravel().astype(float)
+            if stored is not None and contradicts_positive(source, stored):
+                if (targets > 0).any() or levels.kind != "depth":
+                    warn_of_sign(source, stored)
+                else:  # The observations follow the file's own sign.
+                    targets = -targets
+            for doubt, _ in doubts_of_levels(nodes[:, None], earthly_range(levels)):
+                warn(f"{name!r} lies on levels ({origin}) {doubt}")
             axis = along_levels(levels.dim, nodes, targets, levels.kind, self.log_pressure)
-            return replace(self._interpolator(name, rows, flat, [*others, axis]), origin=origin)
+            beyond = _count_outside(axis), both_ranges(label, targets, nodes, levels.units)
+            found = self._interpolator(name, rows, flat, [*others, axis])
+            return replace(found, origin=origin, beyond=beyond)
+        # CF's height is above the ground, and its altitude above the sea.
+        above_ground = [
+            each is not None and each.attrs.get("standard_name") == "height"
+            for each in (self.observations.variables[label], stored)
+        ] == [True, False]
         interpolator = self._interpolator(name, rows, flat, others, with_land=False)
         dry = self.domain.land(name).dry
         land = xr.Variable((), False) if dry is None else dry
         return replace(
             interpolator,
             fields=(*interpolator.fields, lambda _: land, levels.field, *levels.surfaces),
-            column=Column(levels.dim, targets, self.log_pressure and levels.kind == "pressure"),
+            column=Column(
+                levels.dim,
+                targets,
+                self.log_pressure and levels.kind == "pressure",
+                levels.units,
+                earthly_range(levels),
+                above_ground and levels.kind == "height" and bool(levels.surfaces),
+            ),
             origin=origin,
         )
 
@@ -197,3 +256,21 @@ class OperatorBuilder:
                     f"Select those of its level, and drop their {label!r}."
                 )
                 return
+
+
+def _count_outside(corners: Corners) -> int:
+    return int(np.count_nonzero(corners.weight @ np.ones(corners.weight.shape[1]) == 0))
+
+
+def _swapped(grid: Grid, given: list[np.ndarray]) -> str:
+    """A hint, if a usual slip would put most positions inside."""
+    slips = {"Are the two swapped?": given[::-1]} if len(given) == 2 else {}
+    if grid.geometry._sphere_radius:
+        slips["Do the longitudes count westward?"] = [given[0], -given[1]]
+        slips["Are they in radians?"] = [np.degrees(each) for each in given]
+    for hint, positions in slips.items():
+        some = [each[:: len(each) // 100 + 1] for each in positions]
+        known = np.isfinite(some).all(axis=0)
+        if 2 * _count_outside(grid.interpolate([each[known] for each in some])) < known.sum():
+            return f". {hint}"
+    return ""

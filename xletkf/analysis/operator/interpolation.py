@@ -13,6 +13,7 @@ import xarray as xr
 from xletkf.analysis.quality_control import InflationAndBounds, is_invalid, looks_like_land
 from xletkf.core.errors import warn
 from xletkf.core.geometry.corners import Corners, wet_only
+from xletkf.core.geometry.levels import turns_back
 from xletkf.core.quantities import nearest_turn, unwrapped
 
 _VALUES_AT_ONCE = 2**19
@@ -29,6 +30,9 @@ class Column:
     dim: Hashable
     targets: np.ndarray  # [row]
     logarithmic: bool
+    units: str | None = None
+    limits: tuple[float, float] = (-np.inf, np.inf)  # beyond which no level can lie
+    above_ground: bool = False  # whether the targets count from the first surface
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +52,7 @@ class Interpolator:
     column: Column | None = None
     turn: np.ndarray | None = None  # [row, horizontal corner], the share of a vector's component
     origin: str = ""  # of its levels
+    beyond: tuple[int, str] = (0, "")  # the coordinate along which most rows are outside, if known
 
     def __getitem__(self, part: slice | np.ndarray) -> Interpolator:
         return replace(
@@ -187,12 +192,30 @@ def sample(
         widest = np.nan_to_num(weight).astype(bool).sum(axis=-1).argmax(axis=0)
         plan = np.nan_to_num(weight[widest, np.arange(len(widest))], nan=np.nan, posinf=np.nan)
         heights, *surfaces = (_weighted(each, plan) for each in picked[2:])
+        for doubt, count in doubts_of_levels(
+            np.where(dry, np.nan, heights[0]), interpolator.column.limits
+        ):
+            suspects[interpolator.name, f"lie on levels ({interpolator.origin}) {doubt}"] += count
+        if interpolator.column.above_ground:
+            heights, surfaces = heights - surfaces[0], [each - surfaces[0] for each in surfaces]
         found = _between_levels(
             interpolator.column, found, dry, heights, [s[:, 0] for s in surfaces]
         )
     if period:
         found = np.where(np.isinf(found), -np.inf, np.angle(found) * period / (2 * np.pi))
     return found.T
+
+
+def doubts_of_levels(levels: np.ndarray, limits: tuple[float, float]) -> list[tuple[str, int]]:
+    """What is wrong with most columns of `[level, column]`, if anything, and with how many."""
+    found = {
+        "that are not monotonic. Do their terms have the right units, and the right names?": (
+            turns_back(levels)
+        ),
+        f"that reach beyond {limits[0]:g} to {limits[1]:g}, as none on Earth do. Are their "
+        "units and their sign right?": ((levels < limits[0]) | (levels > limits[1])).any(axis=0),
+    }
+    return [(doubt, int(wrong.sum())) for doubt, wrong in found.items() if wrong.mean() > 0.5]
 
 
 def _between_levels(
@@ -261,4 +284,4 @@ def warn_of_suspects(suspects: Counter) -> None:
     }
     for (name, doubt), count in suspects.items():
         if count:
-            warn(f"{count} observations of {name!r} {texts[doubt]}")
+            warn(f"{count} observations of {name!r} {texts.get(doubt, doubt)}")

@@ -82,7 +82,11 @@ def vertical_labels(observations: xr.Dataset) -> list[Any]:
 def level_of(observations: xr.Dataset, label: Hashable, units: Any) -> np.ndarray:
     """A vertical position in the ensemble's units. Without any, it is taken to be in them."""
     attrs, values = observations.variables[label].attrs, numbers(observations, label)
-    if kind_of_level(label) == "depth" and attrs.get("positive") == "up":
+    upward = str(attrs.get("positive")).lower() == "up"
+    if upward and (kind_of_level(label), kind_of_level(label, observations.variables[label])) == (
+        "depth",
+        "height",
+    ):
         values = -values
     theirs = attrs.get("units")
     if theirs and units and convertible(str(theirs), str(units)):
@@ -121,7 +125,9 @@ def _localized_level(
     observations: xr.Dataset, label: str, kind: str | None, units: Any
 ) -> np.ndarray | None:
     if (same := match_name(label, observations.variables)) is not None:
-        return level_of(observations, same, units)
+        values = level_of(observations, same, units)
+        # The ensemble's "depth" may count upward.
+        return -np.abs(values) if (kind_of_level(same), kind) == ("depth", "height") else values
     columns = []
     for name in vertical_labels(observations) if kind else ():
         theirs = kind_of_level(name) or kind_of_level(name, observations.variables[name])

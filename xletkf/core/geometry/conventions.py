@@ -15,8 +15,14 @@ POSITION_WORD = re.compile(r"lat(itude)?|lon(gitude|g)?|gphi|glam", re.I)
 RADIAN_NAMES = re.compile(r"(lat|lon)(Cell|Edge|Vertex)")  # MPAS
 # The axes of a rotated or projected grid, by their standard names and then their usual ones.
 MAPPED_AXES = {
-    "x": (("grid_longitude", "projection_x_coordinate"), ("grid_longitude", "rlon", "x")),
-    "y": (("grid_latitude", "projection_y_coordinate"), ("grid_latitude", "rlat", "y")),
+    "x": (
+        ("grid_longitude", "projection_x_coordinate", "projection_x_angular_coordinate"),
+        ("grid_longitude", "rlon", "x"),
+    ),
+    "y": (
+        ("grid_latitude", "projection_y_coordinate", "projection_y_angular_coordinate"),
+        ("grid_latitude", "rlat", "y"),
+    ),
 }
 X_DIMS = re.compile(r"(west_east|xi?|n?i|nx|r?n?lon)(_.*|[hqcgtu]|dim)?", re.I)
 FACE_ENDING = "_stag"  # WRF's, for a dimension of cell faces
@@ -67,10 +73,17 @@ LEVEL_ROWS = (
     LevelRow("pressure", "P + PB"),  # WRF
     LevelRow("height", "(PH + PHB) / 9.81"),
     LevelRow("pressure", "pressure_p + pressure_base"),  # MPAS
-    LevelRow("pressure", "hyam * P0 + hybm * PS"),  # CAM
     _roms("s_rho", "Cs_r"),
     _roms("s_w", "Cs_w"),
 )
+_HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
+# What models write for the standard names of CF's Appendix D.
+LEVEL_ALIASES = {
+    "hybrid_sigma_pressure": _HYBRID,  # ECHAM and CDO
+    "ocean_sigma/general_coordinate": "ocean_sigma_coordinate",  # FVCOM
+}
+# Formulas that go without saying: their description, standard name and terms.
+IMPLIED_TERMS = (("hyam * P0 + hybm * PS", _HYBRID, "a: hyam b: hybm p0: P0 ps: PS"),)  # CAM
 
 
 def letter(pattern: re.Pattern[str], name: object) -> str | None:

@@ -7,6 +7,7 @@ from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xletkf.core.expressions import Formula, Lookup, parse, require_inputs
@@ -15,7 +16,7 @@ from xletkf.core.geometry.formulas import VerticalFormula, recipes
 from xletkf.core.geometry.metadata import Metadata
 from xletkf.core.geometry.staggering import onto, pair_dims
 from xletkf.core.labels import match_name
-from xletkf.core.units import convert, convertible
+from xletkf.core.units import convert, convertible, same_units
 
 SI_UNITS = {"pressure": "Pa", "height": "m", "depth": "m"}
 _OPPOSITE = {"height": "depth", "depth": "height"}
@@ -27,7 +28,31 @@ def measures(units: Any, kind: str) -> bool:
 
 
 def kind_of_level(name: Hashable, variable: xr.Variable | None = None) -> str | None:
-    """Whether a variable is a "pressure", a "height" or a "depth"; by attributes, then by name."""
+    """Whether a variable is a "pressure", a "height" or a "depth"; by attributes, then by name.
+
+    A depth that is nowhere positive is a height, whatever it says of itself.
+    """
+    kind = _declared_kind(name, variable)
+    if variable is None or variable.ndim != 1 or variable.dtype.kind not in "iuf":
+        return kind
+    named = _declared_kind(name, xr.Variable((), 0, _without_sign(variable.attrs)))
+    if "depth" not in (kind, named) or kind is None:
+        return kind
+    above, below = (variable.values > 0).any(), (variable.values < 0).any()
+    return kind if above == below else "depth" if above else "height"
+
+
+def _without_sign(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    return {key: each for key, each in attrs.items() if key != "positive"}
+
+
+def contradicts_positive(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether the signs of a coordinate's values overrule its attribute `positive`."""
+    declared = _declared_kind(name, variable)
+    return "positive" in variable.attrs and kind_of_level(name, variable) != declared
+
+
+def _declared_kind(name: Hashable, variable: xr.Variable | None) -> str | None:
     attrs = {} if variable is None else variable.attrs
     if "formula_terms" in attrs or (variable is not None and "formula_terms" in variable.encoding):
         return None
@@ -48,6 +73,31 @@ def kind_of_level(name: Hashable, variable: xr.Variable | None = None) -> str | 
 def _pointing(kind: str, attrs: Mapping[Any, Any]) -> str:
     way = {"up": "height", "down": "depth"}.get(str(attrs.get("positive")).lower(), kind)
     return kind if kind == "pressure" else way
+
+
+def turns_back(levels: np.ndarray) -> np.ndarray:
+    """Which columns of `[level, ...]` both rise and fall. Missing levels and thin ones may be."""
+    steps = np.diff(levels, axis=0)
+    least = 1e-4 * np.fmax.reduce(np.abs(steps), axis=0, initial=0)
+    return (steps > least).any(axis=0) & (steps < -least).any(axis=0)
+
+
+def earthly_range(levels: Levels) -> tuple[float, float]:
+    """Far beyond these, in their own units, the levels of air, sea and soil cannot lie."""
+    if not levels.kind or not measures(levels.units, levels.kind):
+        return -np.inf, np.inf
+    units, computed = str(levels.units), len(levels.field.formula.inputs) > 1
+    if levels.kind == "pressure":
+        in_air = same_units(units, "hPa") or (computed and bool(levels.surfaces))
+        limits = (-1.0, 1.5e5) if in_air else (-np.inf, np.inf)
+    elif convert(1.0, units, "m") > 1:  # The solid Earth and the ionosphere are measured in km.
+        limits = (-np.inf, np.inf)
+    else:
+        limits = (-1.2e4, 2e6) if levels.kind == "height" else (-9e3, 1.2e4)
+        if levels.kind == "depth" and len(levels.surfaces) == 2:  # below a moving sea surface
+            limits = (-1.0, 1.2e4)
+    low, high = convert(limits, SI_UNITS[levels.kind], units)
+    return float(low), float(high)
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,7 +254,8 @@ def _surfaces(
     for formula in given[:1] or recipe.surfaces or _ground(variables, recipe.kind):
         field, dims = field_on(metadata, name, formula, horizontal) or (None, set())
         if field is not None and dim not in dims:
-            units = _units_of(formula, variables, recipe.kind) if formula.inputs else None
+            own = formula.inputs and formula not in recipe.surfaces
+            units = _units_of(formula, variables, recipe.kind) if own else None
             known = units and measures(recipe.units, recipe.kind)
             scale = float(convert(1.0, str(units), str(recipe.units))) if known else 1.0
             yield Field(formula, field.constants, field.pairs, field.sizes, scale)

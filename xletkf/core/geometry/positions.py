@@ -20,7 +20,7 @@ from xletkf.core.geometry.conventions import POINT_OF_DIM, POINT_OF_POSITION, PO
 from xletkf.core.geometry.grid import Geometry, Grid
 from xletkf.core.geometry.meshes import Mesh
 from xletkf.core.geometry.metadata import Metadata, Variables
-from xletkf.core.geometry.projections import mapped_grid
+from xletkf.core.geometry.projections import check_mapping, mapped_grid
 from xletkf.core.geometry.ring import Ring
 from xletkf.core.geometry.sphere import Sphere
 from xletkf.core.labels import declared, match_name
@@ -130,7 +130,10 @@ def _on_earth(metadata: Metadata, name: Hashable, geographic: bool) -> Grid | No
     if not reason:
         marked = angles.declared_role(pair[0], variables[pair[0]])
         reason = "by their attributes" if marked else "by their names"
-    return _on_sphere(metadata, name, pair, reason)
+    grid = _on_sphere(metadata, name, pair, reason)
+    if geographic and declared(variable, "grid_mapping"):
+        check_mapping(metadata, name, grid)
+    return grid
 
 
 def _are_axes(variables: Variables, pair: tuple[str, str]) -> bool:

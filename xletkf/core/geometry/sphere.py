@@ -15,9 +15,10 @@ from xletkf.kernels.ordering import compact_order
 from xletkf.kernels.triangles import CANDIDATES, find_triangles
 
 EARTH_RADIUS_KM = 6371.0
-# How many neighbours to try, and the flattest triangle to take. The wide search serves long thin
-# cells; it could bridge a bay in the grid's edge, so it refuses flat triangles.
-_SEARCHES = ((16, 0.0), (512, 0.5))
+# How many neighbours to try, and the flattest triangle to take. Three points of a grid's curved
+# edge make a sliver, which is no cell. The wide search serves long thin cells; it could bridge a
+# bay in the edge, so it refuses more.
+_SEARCHES = ((16, 0.1), (512, 0.5))
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,8 @@ def _in_triangles(grid: Grid, lat: np.ndarray, lon: np.ndarray) -> Corners:
     weight[distance < 1e-9, 0] = 1.0
     for count, flattest in _SEARCHES:
         count, pending = min(count, len(points)), pending[~weight[pending].any(axis=1)]
-        if flattest:  # A target that is farther than its nearest point's neighbours is outside.
+        # A target that is farther than its nearest point's neighbours is outside.
+        if flattest == _SEARCHES[-1][1]:
             nodes, own = np.unique(index[pending, 0], return_inverse=True)
             pending = pending[distance[pending] <= tree.query(points[nodes], k=[count])[0][own, 0]]
         for part in np.array_split(pending, len(pending) * count // 2**20 + 1):

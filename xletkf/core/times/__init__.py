@@ -1,7 +1,8 @@
 """What time it is: kinds of time, a model's clock, and how times compare."""
 
-from xletkf.core.times.clocks import clock_of, decoded, time_dims
+from xletkf.core.times.clocks import clock_of, time_dims
 from xletkf.core.times.comparing import are_one_time, shown, warn_of_other_times, within
+from xletkf.core.times.counts import counts_time, decoded
 from xletkf.core.times.kinds import as_numbers, as_times, elapsed, kind_of, rounding
 
 __all__ = [
@@ -9,6 +10,7 @@ __all__ = [
     "as_numbers",
     "as_times",
     "clock_of",
+    "counts_time",
     "decoded",
     "elapsed",
     "kind_of",

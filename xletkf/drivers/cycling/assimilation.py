@@ -19,7 +19,7 @@ from xletkf.analysis.network import Operator
 from xletkf.analysis.nonlocal_obs import CorrelatedErrors
 from xletkf.analysis.problem import Problem
 from xletkf.analysis.quality_control import QualityControl
-from xletkf.analysis.report import warn_left_out
+from xletkf.analysis.report import SenseChecks, warn_left_out
 from xletkf.analysis.table import check_layout
 from xletkf.core.errors import BlowUpError
 from xletkf.core.geometry import Geometries
@@ -196,12 +196,12 @@ def _warn(store: EnsembleStore, run: xr.Dataset) -> None:
         has_parted = (final.max(dim, skipna=False) > final.min(dim, skipna=False)).any()
         QualityControl(has_spread=bool(has_parted)).report_spread(name)
     warn_replaced(cycles.history.failures)
-    if cycles.residual is None:
-        observed = cycles.observed
-        in_time = np.r_[: cycles.edges[-1], schedule.dated : len(observed.value)]
-        late = len(in_time) < len(observed.value)
-        counted = Observed(*(each[in_time] for each in observed)) if late else observed
-        warn_left_out(counted, "Pass keep='observations'")
+    observed = cycles.observed
+    in_time = np.r_[: cycles.edges[-1], schedule.dated : len(observed.value)]
+    late = len(in_time) < len(observed.value)
+    counted = Observed(*(each[in_time] for each in observed)) if late else observed
+    remedy = "Pass keep='observations'" if cycles.residual is None else None
+    warn_left_out(counted, remedy, SenseChecks(cycles.problem.network))
     warn_if_lost(cycles.times, run.variables["innovation_trend"].values)
 
 

@@ -24,6 +24,7 @@ from xletkf.core.geometry.masks import Masks
 from xletkf.core.quantities import is_category
 from xletkf.core.randomness import generator
 from xletkf.core.times import as_numbers, as_times, warn_of_other_times
+from xletkf.core.units import is_difference
 from xletkf.drivers.forecasting.states import (
     fields_of,
     find_times,
@@ -195,7 +196,8 @@ def _in_units_of(fields: Fields, observations: xr.Dataset) -> xr.Dataset:
     units = {name: fields.dataset.variables[name].attrs.get("units") for name in fields.names}
     if not {"value", "error_variance"} <= observations.variables.keys():
         return observations
-    return in_units_of(observations, units, next(iter(units.values())))
+    differences = [name for name in units if is_difference(fields.dataset.variables[name].attrs)]
+    return in_units_of(observations, units, next(iter(units.values())), differences)
 
 
 def _at(fields: Fields, row: int) -> Fields:

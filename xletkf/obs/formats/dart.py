@@ -15,6 +15,7 @@ from xletkf.obs.quantities import Request
 
 _MISSING = -888888
 _WORST_USABLE = 3  # Of incoming flags by DART's default, and of its own flags by their meaning.
+_DEEPEST_M = 11_000
 _HEADER = re.compile(
     r"\s*obs_sequence\s+obs_(?:type|kind)_definitions\s+(?P<kinds>\d+)\s+"
     r"(?P<types>(?:\d+ +\w+\s+)*)"
@@ -35,12 +36,12 @@ _VERTICALS = {
     2: ("pressure", {"units": "Pa"}),
     3: ("height", {"units": "m"}),
     4: ("scale_height", {}),
-    5: ("depth", {"units": "m", "positive": "down"}),  # Ours: see _IN_WATER.
+    5: ("depth", {"units": "m", "positive": "down"}),  # Ours: see _BELOW.
 }
-# DART's ocean models count "height" downward.
-_IN_WATER = re.compile(
-    r"(ARGO|FLOAT|[XMD]BT|T?CTD|STD|BOTTLE|MOORING|DRIFTER|GLIDER|APB|ADCP|FERRYBOX|OCEAN)_.*"
-    r"|.*(SALINITY|CURRENT_COMPONENT)"
+# The "height" of these types is a depth. POP's and CLM's are positive; ROMS's and Noah's negative.
+_BELOW = re.compile(
+    r"(ARGO|FLOAT|[XMD]BT|[TX]?CTD|STD|BOTTLE|MOORING|DRIFTER|GLIDER|APB|ADCP|FERRYBOX|OCEAN|BATS"
+    r"|HFRADAR)_.*|.*(SALINITY|CURRENT_COMPONENT|_SS[THS]|SEA_SURFACE_.*|SOIL_.*)|LAYER_(ICE|LIQ.*)"
 )
 
 
@@ -170,8 +171,14 @@ def _positions(axes: dict[str, np.ndarray], types: np.ndarray) -> dict[str, xr.V
         return found
     if not np.isin(codes, [-2, -1, 1, 2, 3, 4]).all():
         raise _damaged("a kind of vertical position")
-    wet = np.isin(types, [name for name in np.unique(types) if _IN_WATER.fullmatch(name)])
-    codes = np.where(wet & (codes == 3), 5, codes)
+    present = set(np.unique(types).tolist())
+    below = {name for name in present if _BELOW.fullmatch(name)}
+    # The ocean and the upper air both have a plain TEMPERATURE.
+    plain = vertical[(types == "TEMPERATURE") & (codes == 3)]
+    if present - below == {"TEMPERATURE"} and (np.abs(plain) < _DEEPEST_M).all():
+        below = present
+    codes = np.where(np.isin(types, list(below)) & (codes == 3), 5, codes)
+    vertical = np.where(codes == 5, np.abs(vertical), vertical)
     kinds = np.full(codes.size, "", "U12")
     for code, (kind, attrs) in _VERTICALS.items():
         kinds[codes == code] = kind

@@ -47,10 +47,15 @@ def translate(groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
             described[role].attrs["units"] = units
             if role == "pressure" and loaded(name, described[role]).max() < 1200:
                 warn("This IODA file's pressures were taken as Pa. If not, give their units=.")
+    if "depth" in described:  # Some converters count it upward.
+        depth = loaded("depth", described["depth"])
+        described["depth"] = depth if (depth > 0).any() else depth.copy(data=np.abs(depth.values))
+        described["depth"].attrs["positive"] = "down"
     _date_offsets(described.get("time"), groups[""].attrs.get("date_time"))
 
     others = {f"{group}/{name}": each for group in found for name, each in found[group].items()}
-    verdicts = sorted(group for group in found if re.fullmatch(r"EffectiveQC\d*", group))[-1:]
+    passes = [group for group in found if re.fullmatch(r"EffectiveQC\d*", group)]
+    verdicts = sorted(passes, key=lambda group: int(group.removeprefix("EffectiveQC") or -1))[-1:]
     for name in observed:
         own = [f"{group}/{name}" for group in ("PreQC", "QualityMarker", *verdicts, "ObsError")]
         own = [path for path in own if path in others]
