@@ -19,7 +19,7 @@ from xletkf.analysis.operator import predict
 from xletkf.analysis.pieces import update_variables
 from xletkf.analysis.plan import Plan
 from xletkf.analysis.problem import Problem
-from xletkf.analysis.report import make_report, warn_left_out
+from xletkf.analysis.report import SenseChecks, make_report, warn_left_out
 from xletkf.analysis.roles import predict_static
 from xletkf.analysis.table import column
 from xletkf.core.errors import relayed, warn
@@ -138,7 +138,7 @@ def compare(network: Network, threads: int) -> Innovations:
 def analyze_problem(problem: Problem, threads: int, return_report: bool) -> Any:
     """`analyze`, once its settings are checked."""
     network, fields, key = problem.network, problem.fields, _noise_key(problem)
-    predicted = _predict_background(network, threads)
+    predicted, sense = _predict_background(network, threads), SenseChecks(network)
     static = predict_static(network, slice(0, len(network.observed.value)))
     if fields.is_lazy:
         from xletkf.analysis.lazy import for_workers
@@ -151,12 +151,18 @@ def analyze_problem(problem: Problem, threads: int, return_report: bool) -> Any:
                 for name, each in network.plan.on_bounds.items()
             }
             static = static if hasattr(static, "dask") else constant(static)
-            delayed = delay(_compare, for_workers(network), predicted, static, key, True, on_bounds)
+            delayed = delay(
+                _compare, for_workers(network), sense, predicted, static, key, True, on_bounds
+            )
             return fields.restore(_update_lazily(network, delayed))
-        innovations = _compare(for_workers(network), np.asarray(predicted), static, key, False)
+        innovations = _compare(
+            for_workers(network), sense, np.asarray(predicted), static, key, False
+        )
         analysis = _update_lazily(network, constant(innovations))
     else:
-        innovations = _compare(network, np.asarray(predicted), static, key, not return_report)
+        innovations = _compare(
+            network, sense, np.asarray(predicted), static, key, not return_report
+        )
         del predicted
         analysis = _update_in_memory(innovations, threads)
     if not return_report:
@@ -215,6 +221,7 @@ def _predict(network: Network, dataset: xr.Dataset, threads: int, first_pass: bo
 @relayed()
 def _compare(
     network: Network,
+    sense: SenseChecks,
     predicted: np.ndarray,
     static: Any,
     key: int,
@@ -224,8 +231,7 @@ def _compare(
     if on_bounds:
         network = replace(network, plan=network.plan.decided(on_bounds))
     innovations = Innovations.of(network, predicted, key, static)
-    if warns:
-        warn_left_out(innovations.observed, "Pass return_report=True")
+    warn_left_out(innovations.observed, "Pass return_report=True" if warns else None, sense)
     return innovations
 
 

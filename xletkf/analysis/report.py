@@ -18,8 +18,7 @@ if TYPE_CHECKING:
     from xletkf.analysis.operator.interpolation import Column
 
 _MANY, _SAMPLE = 10, 10_000  # observations of one kind
-# The median innovation, in standard deviations. A few observations may all be gross errors.
-_ABSURD, _ABSURD_IN_FEW = 10, 100
+_ABSURD = 10  # the median innovation, in standard deviations
 # The factor and the offset between two units that are often mistaken.
 _SLIPS = {
     "Is one in kelvin, and the other in Celsius?": (1, 273.15),
@@ -112,7 +111,7 @@ def _absurdity(observed: Observed, rows: np.ndarray) -> str | None:
     value, innovation = observed.value[rows], observed.innovation[rows]
     sizes = innovation / np.sqrt(observed.variance[rows] + observed.predicted_std[rows] ** 2)
     size = np.median(np.abs(sizes)) if len(rows) else 0
-    if not size > (_ABSURD if len(rows) >= _MANY else _ABSURD_IN_FEW):
+    if not size > _ABSURD:
         return None
     predicted = value - innovation
     causes = (
@@ -120,10 +119,14 @@ def _absurdity(observed: Observed, rows: np.ndarray) -> str | None:
         for text, (factor, offset) in _SLIPS.items()
         for ours, theirs in ((value, predicted), (predicted, value))
         if np.median(np.abs(factor * ours + offset - theirs)) < 0.1 * np.median(np.abs(innovation))
-        if offset or 0.5 < factor * np.median(ours) / (np.median(theirs) or np.inf) < 2
+        if offset or 0.7 < factor * np.median(ours) / (np.median(theirs) or np.inf) < 1.4
     )
     cause = next(causes, None)
-    if cause is None and abs(np.sign(innovation).mean()) < 0.8:
+    if len(rows) < _MANY:  # They may be gross errors, unless a slip fits a background that is firm.
+        firm = (np.abs(predicted) > _ABSURD * observed.predicted_std[rows]).all()
+        if not (cause and firm and size > 2 * _ABSURD):
+            return None
+    elif cause is None and abs(np.sign(innovation).mean()) < 0.8:
         return None
     return (
         f"lie {size:.0f} times as far from the background as the errors and the spread allow: they "

@@ -22,6 +22,7 @@ from xletkf.obs.vertical import ROLES, looks_like_height, role_of
 
 _BLOCK = 2**15  # rows, which stay in the processor's cache
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # Any large odd number would do.
+_OF_A_POSITION = re.compile(r"(°|deg[a-z]*)[ _]?(n(orth)?|s(outh)?|e(ast)?|w(est)?)", re.I)
 _UNITS_IN_TITLE = re.compile(
     r"\bunits?\b[\s\"']*[:=,;\t][\s\"']*[^\s,;]+|\b(?:cubic )?\w+ per (?:second|hour|day|lit\w+)\b"
     r"|(?:°|\bdeg(?:rees?)?[ _]?)(?:[CFK]|celsius|fahrenheit)\b|\b(?:celsius|fahrenheit|kelvin)\b",
@@ -82,6 +83,7 @@ def warn_of_unused_units(rows: xr.Dataset, title: str) -> None:
     bracketed = re.findall(r"(?:[(\[]|\bin )([^()\[\],\n]{1,20}?)(?:[)\],]|\s*$)", title, re.M)
     in_name = re.findall(r"[(\[]([^()\[\]]+)[)\]]", rows["value"].attrs.get("long_name", ""))
     said += [each for each in in_name + bracketed if is_unit(each) and not each[0].isdigit()]
+    said = [each for each in said if not _OF_A_POSITION.fullmatch(each)]
     said += [str(n) for n in rows.coords if {"unit", "units", "uom"} & {*names.fold(n).split("_")}]
     if said:
         warn(

@@ -28,7 +28,7 @@ _YEAR = r"(?P<y>\d{4}|\d\d(?![\d:]))"
 _GAP = r"(?:[-/.,' ]| of )"
 _DATES = (
     r"(?P<a>\d{1,4})(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?(?P<c>\d{1,4})(?!\d)",
-    r"(?P<y>\d{4})(?P<m>\d\d)(?P<d>\d\d)",
+    r"(?P<y>\d{4})(?P<gap> ?)(?P<m>\d\d)(?P=gap)(?P<d>\d\d)",
     rf"{_DAY}{_GAP}*{_NAME}{_GAP}*{_YEAR}",
     rf"{_NAME}{_GAP}*{_DAY}{_GAP}+{_YEAR}",
     rf"(?P<y>\d{{4}}){_GAP}*{_NAME}{_GAP}*{_DAY}(?!\d)",

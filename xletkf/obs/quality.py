@@ -26,7 +26,7 @@ _BAD = re.compile(
     r"|(worst|low|poor)_quality)(?![a-z])",
     re.I,
 )
-_FLAG_WORD = re.compile(r"(?:(?:^|_)(?:qc|qa|qf|q?flags?|quality|qualifiers?))+(?:_|$)")
+_FLAG_WORD = re.compile(r"(?:(?:^|_)(?:qc|qa|qf|(?:q|num)?flags?|quality|qualifiers?))+(?:_|$)")
 _PLACE_FLAGS = ("position_qc", "quality_level")  # OceanSITES and GHRSST link them to nothing.
 
 

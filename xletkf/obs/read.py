@@ -187,7 +187,8 @@ def _translated(
             return ismn.translate(content, source.name, style.dates), request, style
         if icartt.recognises(content):
             table, place = icartt.translate(content)
-            return table, request, dataclasses.replace(style, preamble=place)
+            time = ["time"] if style.time == () else style.time
+            return table, request, dataclasses.replace(style, preamble=place, time=time)
         if (records := isd.fixed_columns(content)) is not None:
             content = records
     table, style = _as_table(content, source, delimiter, style)

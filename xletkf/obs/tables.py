@@ -92,7 +92,8 @@ def _typed(
     units = columns.units[name] or (names.units_in_name(name) if name in values else "")
     if names.hemispheres(name):
         side = re.fullmatch(r"(?:°|deg(?:rees?)?)?[\s_]*(w|s)(?:est|outh)?", units, re.I)
-        if side:  # Counted westward or southward.
+        # Counted westward or southward; but the s of "degrees" is no side.
+        if side and not re.fullmatch("(?i:degrees)|[dD]egs", units):
             cells, units = -cells, "degrees_east" if side[1].lower() == "w" else "degrees_north"
         elif units.lower() in ("x", "y"):
             units = ""

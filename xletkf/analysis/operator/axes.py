@@ -12,6 +12,7 @@ import xarray as xr
 from xletkf.analysis.operator.placing import level_of
 from xletkf.analysis.table import column
 from xletkf.core.errors import warn
+from xletkf.core.geometry.angles import declared_role
 from xletkf.core.geometry.conventions import FACE_ENDING
 from xletkf.core.geometry.corners import Corners, along_axis
 from xletkf.core.geometry.levels import contradicts_positive, kind_of_level, measures
@@ -44,6 +45,8 @@ def along_dim(
         numbered = bare or nodes.attrs.get("long_name") == "generalized_height"
         if numbered and kind and measures(given.attrs.get("units"), kind):
             return None  # 10 m is not level 10
+        if bare and declared_role(theirs, given):
+            return None  # nor are 10 degrees north row 10
         targets = level_of(observations, theirs, nodes.attrs.get("units"))[rows]
         targets = targets - (given.attrs.get("counted_from", 0) if bare else 0)
         values = nodes.values.astype(float)

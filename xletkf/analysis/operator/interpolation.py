@@ -215,7 +215,7 @@ def doubts_of_levels(levels: np.ndarray, limits: tuple[float, float]) -> list[tu
         f"that reach beyond {limits[0]:g} to {limits[1]:g}, as none on Earth do. Are their "
         "units and their sign right?": ((levels < limits[0]) | (levels > limits[1])).any(axis=0),
     }
-    return [(doubt, int(wrong.sum())) for doubt, wrong in found.items() if wrong.mean() > 0.5]
+    return [(doubt, int(wrong.sum())) for doubt, wrong in found.items() if wrong.mean() > 0.5][:1]
 
 
 def _between_levels(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
-_PREFIX = r"(x|nav_|geo|grid_|[tucve])?"
+_PREFIX = r"(x|nav_|obs_|geo|grid_|[tucve])?"
 _POINT = r"s?(_?(m|[uvcthq]|c[uv]|bu|rho|psi|cell|edge|vertex|grid_[tuvwf]))?"
 POSITION_NAMES = {
     "latitude": re.compile(rf"{_PREFIX}lat(itude)?{_POINT}|gphi[tuvf]", re.I),
@@ -40,8 +40,8 @@ COUNTED_LEVEL_DIMS = ("z_t", "nVertLevels", "nz1")
 
 LEVEL_NAMES = {
     "pressure": re.compile(r"(air_)?pres(sure)?(_level)?|plev|isobaricInhPa", re.I),
-    "height": re.compile(r"height|alt(itude)?|zgrid", re.I),
-    "depth": re.compile(r"depth[tuvw]?|gdept_0|nav_lev", re.I),
+    "height": re.compile(r"height|alt(itude)?|zgrid|zcor|zCoordinates", re.I),
+    "depth": re.compile(r"depth[tuvw]?|gdept_0|nav_lev|lev(grnd|soi)", re.I),
 }
 LEVEL_STANDARD_NAMES = {
     "pressure": re.compile(r"(air|sea_water)_pressure"),

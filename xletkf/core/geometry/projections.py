@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 import warnings
 from collections.abc import Hashable
@@ -32,15 +33,8 @@ _LONGITUDES = (
 _SCALES = ("scale_factor_at_projection_origin", "scale_factor_at_central_meridian")
 _CONES = ("albers_conical_equal_area", "lambert_conformal_conic")
 _FALSE = ("false_easting", "false_northing")
-_DEFINITIONS = (
-    "proj4",
-    "proj4_params",
-    "proj4text",
-    "proj4string",
-    "EPSG_code",
-    "epsg_code",
-    "epsg",
-)
+_DEFINITIONS = re.compile(r"proj4_?(params|text|string)?|epsg(_code)?|wkt", re.I)
+_FIGURE = {"earth_radius", "semi_major_axis", "reference_ellipsoid_name", "horizontal_datum_name"}
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _HALF_AROUND_M = 2e7
 
@@ -160,7 +154,7 @@ def check_mapping(metadata: Metadata, name: Hashable, grid: Grid) -> None:
     per_unit = np.radians(EARTH_RADIUS_KM) if attrs.get("grid_mapping_name") == _ROTATED else 1e-3
     cell = per_unit * max(np.abs(np.diff(each.values)).max() for each in (across, up))
     reach = per_unit * max(np.abs(each.values).max() for each in (across, up))
-    stated = per_unit > 1 or attrs.keys() & {"earth_radius", "semi_major_axis", "crs_wkt"}
+    stated = per_unit > 1 or attrs.keys() & {*_FIGURE, "crs_wkt"}
     if (gap := np.median(gaps[known])) > max(cell, 0.5, 0 if stated else 0.005 * reach):
         warn(
             f"The grid_mapping {label!r} puts the points of {name!r} {gap:.3g} km from where "
@@ -224,16 +218,35 @@ def _crs(label: str, attrs: dict[Any, Any], x: xr.Variable, y: xr.Variable) -> A
 
     if attrs.keys() & {"crs_wkt", "spatial_ref"}:
         return pyproj.CRS.from_cf(dict(attrs))
-    defined = next((attrs[key] for key in _DEFINITIONS if key in attrs), None)
-    if defined is not None and not attrs.keys() & {*_LONGITUDES, "grid_north_pole_longitude"}:
-        return pyproj.CRS.from_user_input(defined if isinstance(defined, str) else int(defined))
+    defined = _defined_otherwise(attrs)
+    if defined and not attrs.keys() & {*_LONGITUDES, "grid_north_pole_longitude"}:
+        return defined
     terms = _as_cf_means(attrs)
+    if defined and defined.ellipsoid and not terms.keys() & _FIGURE:
+        terms["semi_major_axis"] = defined.ellipsoid.semi_major_metre
+        terms["semi_minor_axis"] = defined.ellipsoid.semi_minor_metre
     if terms.get("grid_mapping_name") != _ROTATED and terms.keys() & set(_FALSE):
         terms |= _false_origin(label, terms, x, y)
+    if terms["grid_mapping_name"] == "lambert_cylindrical_equal_area" and _SCALES[0] in terms:
+        # With a scale factor pyproj forgets the figure of the Earth, so it gets the parallel.
+        earth = pyproj.CRS.from_cf(terms | {"grid_mapping_name": "latitude_longitude"}).get_geod()
+        squared = terms.pop(_SCALES[0]) ** 2
+        sine = np.sqrt((1 - squared) / (1 - squared * earth.es))  # type: ignore[union-attr]
+        terms["standard_parallel"] = float(np.degrees(np.arcsin(sine)))
     crs = pyproj.CRS.from_cf(terms)
     if crs.is_projected and _LONGITUDES[0] not in terms:
         warn(f"The grid_mapping {label!r} has no {_LONGITUDES[0]}, so 0 was taken. Add it.")
     return crs
+
+
+def _defined_otherwise(attrs: dict[Any, Any]) -> Any:
+    """The first EPSG code or PROJ string that can be read. Models leave others blank."""
+    import pyproj
+
+    for each in (each for key, each in attrs.items() if _DEFINITIONS.fullmatch(str(key))):
+        with contextlib.suppress(pyproj.exceptions.ProjError):
+            return pyproj.CRS.from_user_input(str(each))
+    return None
 
 
 def _as_cf_means(attrs: dict[Any, Any]) -> dict[str, Any]:

@@ -27,6 +27,7 @@ ZONES: dict[str, float] = {
 _SINCE = re.compile(r"\s*(.+?)(?:\s*@|\s+(?:since|after|from|ref)(?![a-z]))\s*(.*)", re.I | re.S)
 # The grammar of UDUNITS. Models also write slashes, an underscore before the clock, and remarks.
 _ORIGIN = re.compile(
+    r"(?:(?P<twice>[\d-]{10}) (?=(?P=twice)))?"  # 3Di
     r"(?:(?P<y>[-+]?\d{1,7})[-/](?P<m>\d\d?)(?:[-/](?P<d>\d\d?))?(?!\d)"
     r"|(?P<Y>\d{4}|\d{1,3}(?!\d))(?:(?P<M>\d\d?)(?P<D>\d\d?)?)?)"
     r"(?:[T_\s]*(?:(?P<clock>\d\d?:\d\d?(?::\d\d?(?:\.\d*)?)?)|(?P<packed>\d{1,6}(?:\.\d*)?)))?"

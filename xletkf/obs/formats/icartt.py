@@ -17,6 +17,7 @@ _INDEXES = ("1001", "1010", "1020", "2010", "2110", "2160", "2310", "3010", "401
 _CELL = re.compile(r"[^,;\s]+")
 _LIMITS = re.compile(r"^\W*[LU]LOD_FLAG\s*:(.*)", re.M)  # for values beyond the limits of detection
 _CLOCKS = re.compile(r"(time_)?(start|stop|end|mid)(_?(time|utc))?|utc_(start|stop|end|mid)")
+_PLACE = re.compile(r"LOCATION|Station l(at|ong)itude")
 _POSITIONS = re.compile(r"(?:gg|g_|gps_|ins_|fms_)?(lat|lon)(?:g|g?itude)?(?:_deg|_gps)?")
 
 
@@ -65,7 +66,7 @@ def translate(text: str) -> tuple[pd.DataFrame, str]:
             label = label if taken else position[1]
         if names.fold(label) != "time":
             table[f"{label} [{units}]" if units and units != "N/A" else label] = numbers[at]
-    return pd.DataFrame(table), "\n".join(line for line in header if line.startswith("LOCATION"))
+    return pd.DataFrame(table), "\n".join(line for line in header if _PLACE.match(line))
 
 
 def _numbers(body: str, width: int, first: int) -> pd.DataFrame:
