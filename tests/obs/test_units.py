@@ -145,7 +145,7 @@ def test_each_row_is_converted_with_its_error():
 
 
 def test_each_listed_word_that_udunits_shares_has_its_size():
-    ours = re.findall(r"\w+", "C F centigrade mb db cb Sv a t gpm kph cms nmi ly")
+    ours = re.findall(r"\w+", "C F centigrade mb db cb Sv a t gpm kph mph fathom cms nmi ly")
     sizes = {}
     for word in " ".join([*units._EVERYDAY.values(), *units._FURTHER.values()]).split():
         with cf_units.suppress_errors():
