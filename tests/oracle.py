@@ -60,6 +60,26 @@ def local_analysis(background, predicted, values, variances, weights, transforms
     return apply_transforms(background, matrices)
 
 
+def iterated_start(start, run, sites, values, variance, weights, iterations, inflation):
+    """The iterative smoother's analysis of `start[member, point]`, observed at `sites` after `run`.
+
+    As in Sakov, Oliver and Bertino (2012), each point has weights w and a transform T. An
+    observation's sensitivity is its predicted anomalies over the T of its own point.
+    """
+    members, points = start.shape
+    w, T = np.zeros((points, members)), np.tile(np.eye(members), (points, 1, 1))
+    predicted, start = inflate(run(start), inflation)[:, sites], inflate(start, inflation)
+    for _ in range(iterations):
+        mean = predicted.mean(axis=0)
+        sensitivity = np.linalg.solve(T[sites], (predicted - mean).T[..., None])[..., 0]
+        innovations = values - mean + (sensitivity * w[sites]).sum(axis=1)
+        whole = eigh_transforms(sensitivity, innovations, weights / variance)
+        w = whole.mean(axis=2) - 1 / members
+        T, analysis = whole - w[..., None], apply_transforms(start, whole)
+        predicted = run(analysis)[:, sites]
+    return analysis
+
+
 def lorenz96_rate(x, forcing):
     return (np.roll(x, -1, -1) - np.roll(x, 2, -1)) * np.roll(x, 1, -1) - x + forcing
 

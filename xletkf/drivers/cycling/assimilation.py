@@ -21,7 +21,7 @@ from xletkf.analysis.problem import Problem
 from xletkf.analysis.quality_control import QualityControl
 from xletkf.analysis.report import SenseChecks, warn_left_out
 from xletkf.analysis.table import check_layout
-from xletkf.core.errors import BlowUpError
+from xletkf.core.errors import BlowUpError, warn
 from xletkf.core.geometry import Geometries
 from xletkf.core.geometry.masks import Masks
 from xletkf.core.times import as_times
@@ -29,6 +29,7 @@ from xletkf.drivers.cycling import runs
 from xletkf.drivers.cycling.cycles import Cycles, Model, RunSettings
 from xletkf.drivers.cycling.ensembles import Callback, EnsembleStore
 from xletkf.drivers.cycling.in_matrix import InMatrix
+from xletkf.drivers.cycling.iterating import Iterated
 from xletkf.drivers.cycling.loops import Loop
 from xletkf.drivers.cycling.schedule import make_schedule
 from xletkf.drivers.cycling.truth import match_truth
@@ -71,6 +72,7 @@ def assimilate(
     errors: CorrelatedErrors | None = None,
     lag: int | None = None,
     smooth: str | Iterable[str] | None = None,
+    iterations: int | None = None,
     withhold: Any = None,
 ) -> xr.Dataset:
     """Forecast to each time of observation, analyse, and record the result.
@@ -101,6 +103,10 @@ def assimilate(
         lag: Let each analysis also revise this many before it, by the same transforms. The
             results are `v_smoothed_mean` and `v_smoothed_spread`.
         smooth: The variables to smooth, if not all. Each costs `lag` copies of its ensemble.
+        iterations: Analyse the ensemble at the start of the last `lag` cycles, or of the last one,
+            and run it again, at most this often. This iterative smoother helps where the model is
+            strongly nonlinear between analyses. The model must add no noise. The run counts each
+            cycle's `iterations` and `model_runs`.
 
     Returns:
         A Dataset over `time`. Each variable `v` has `v_mean`, `v_spread` and the last ensemble
@@ -144,6 +150,7 @@ def run_cycling(arguments: Mapping[str, Any], callback: Callback | None = None) 
         **{"times": schedule.times, "keep": sorted(settings.keep), "rotate": settings.rotate},
         **{"watched": callback is not None, "earlier cycles": earlier},
     }
+    identity |= {} if settings.iterations is None else {"iterations": settings.iterations}
     code = {"model": settings.model, "operator": identity.pop("operator")}
     places = problem.network.nonlocal_obs
     identity["footprint weights"] = identity["footprint"]
@@ -151,7 +158,8 @@ def run_cycling(arguments: Mapping[str, Any], callback: Callback | None = None) 
     with open_checkpoint(settings.checkpoint, identity, code) as checkpoint:
         if isinstance(settings.model, MemberModel):
             settings.model._begin(checkpoint)
-        store = InMatrix(Cycles(problem, settings, schedule, checkpoint, earlier))
+        kind = InMatrix if settings.iterations is None else Iterated
+        store = kind(Cycles(problem, settings, schedule, checkpoint, earlier))
         loop = Loop(store, callback)
 
         def finished() -> xr.Dataset:
@@ -195,6 +203,8 @@ def _warn(store: EnsembleStore, run: xr.Dataset) -> None:
         final, dim = run.variables[f"{name}_final"], cycles.plan.fields.member_dim
         has_parted = (final.max(dim, skipna=False) > final.min(dim, skipna=False)).any()
         QualityControl(has_spread=bool(has_parted)).report_spread(name)
+    for message in store.warnings():
+        warn(message)
     warn_replaced(cycles.history.failures)
     observed = cycles.observed
     in_time = np.r_[: cycles.edges[-1], schedule.dated : len(observed.value)]

@@ -48,6 +48,7 @@ class RunSettings:
     max_failed: float = MAX_FAILED
     lag: int | None = None
     smooth: str | Iterable[str] | None = None
+    iterations: int | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.model):
@@ -61,6 +62,8 @@ class RunSettings:
             raise ValueError(f"A run cannot keep {name!r}. {suggest(name, KEEP)}")
         object.__setattr__(self, "keep", kept)
         Tolerance(self.on_failure, self.max_failed)
+        if self.iterations is not None:
+            check_count("iterations", self.iterations, minimum=1)
         if self.lag is not None:
             check_count("lag", self.lag)
         elif self.smooth is not None:

@@ -99,6 +99,14 @@ class EnsembleStore(abc.ABC):
     def adaptive_factors(self, name: Hashable) -> Any:
         """Those of that ensemble, in the shape of one member."""
 
+    def tallies(self) -> dict[str, tuple[np.ndarray, str]]:
+        """Counts of its own for each finished cycle, with their meanings."""
+        return {}
+
+    def warnings(self) -> list[str]:
+        """What the user should hear once the run has ended."""
+        return []
+
 
 class Callback:
     """Watches a run, and may steer it by `Cycles.revise`. `cycles.history` keeps its state."""

@@ -187,19 +187,25 @@ class InMatrix(EnsembleStore):
             out[: len(answer), : cycles.members] = answer
 
     def update(self, cycle: int, innovations: Innovations, rotation: np.ndarray | None) -> None:
-        cycles, state, values = self.cycles, self.state, self.values
-        state.unwrap(values)
+        self.state.unwrap(values := self.values)
         if self._background:
             with np.errstate(all="ignore"):  # on land
                 self._background["background_mean"][cycle] = self.ordinary.mean(axis=0)
                 self._background["background_spread"][cycle] = self.ordinary.std(
                     axis=0, ddof=len(values) > 1
                 )
-        if not innovations.used:
-            return
+        if innovations.used:
+            self.analyse(cycle, innovations, rotation)
+
+    def threads_for(self, tiles: Tiles) -> int:
+        return max(min(self.cycles.threads, len(tiles.group) // TILES_PER_THREAD), 1)
+
+    def analyse(self, cycle: int, innovations: Innovations, rotation: np.ndarray | None) -> None:
+        """The update itself, where an observation is used."""
+        cycles, state, values = self.cycles, self.state, self.values
         waiting = cycles.waiting(cycle)
         tiles, before = self.tiles(waiting), values.copy() if self.own_schemes else values
-        threads = max(min(cycles.threads, len(tiles.group) // TILES_PER_THREAD), 1)
+        threads = self.threads_for(tiles)
         innovations.update(self.ensemble, tiles, threads, self.static)
         for name in (n for n in self.own_schemes if n not in waiting and innovations.concern(n)):
             dims = cycles.plan.fields.dataset.variables[name].dims

@@ -155,6 +155,7 @@ class Loop:
             and network.linear
             and network.nonlocal_obs is None
             and cycles.has_one_kernel
+            and cycles.settings.iterations is None
             and not any(each["period"] for each in cycles.plan.adjustments.values())
             and not any(cycles.plan.adjustment(name)["confined"] for name in cycles.plan.choosing)
             and not (cycles.settings.rotate or store.own_schemes or self.is_watched)

@@ -82,6 +82,8 @@ def make_run(
     for name in fields.real_names:
         variables |= _series(store, name, truths.get(name), final)
     variables |= _scores(cycles.scores[:done], trend_before)
+    for key, (counts, meaning) in store.tallies().items():
+        variables[key] = "time", counts, {"long_name": meaning, "units": "1"}
     if cycles.settings.on_failure == "replace" or failures:
         described = {"long_name": "whether the member failed and was drawn again", "units": "1"}
         replaced = cycles.replaced[:done].copy()
@@ -136,7 +138,7 @@ def _settings(cycles: Cycles) -> dict[str, Any]:
     found = {
         **{name: described(each) for name, each in objects.items() if each is not None},
         **{"seed": problem.seed, "rotate": int(settings.rotate)},
-        **{"member_dim": problem.fields.member_dim},
+        **{"member_dim": problem.fields.member_dim, "most_iterations": settings.iterations},
         **{"outlier_threshold": problem.outlier_threshold, "lag": settings.lag},
     }
     return {name: each for name, each in found.items() if each is not None}
