@@ -25,6 +25,7 @@ from xletkf.core.geometry import Cartesian, Geometry, Ring, Sphere
 from xletkf.diagnostics.verification import verify
 from xletkf.drivers.calibration import calibrate
 from xletkf.drivers.cycling import assimilate
+from xletkf.drivers.cycling.files import MemberFiles
 from xletkf.drivers.estimation import EstimationWarning, estimate, learnt_method
 from xletkf.drivers.forecasting import forecast, observe, predict, simulate
 from xletkf.io.archive import load, save
@@ -64,6 +65,7 @@ __all__ = [
     "GaspariCohn",
     "Geometry",
     "Lorenz96",
+    "MemberFiles",
     "PerMember",
     "RelaxToPriorPerturbations",
     "RelaxToPriorSpread",

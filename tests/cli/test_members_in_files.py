@@ -71,16 +71,28 @@ def read(pattern, name):
     [
         ("--inflation 1.2+rtps:0.4", "", "", "inflation = 1.2\nrtps = 0.4"),
         ("--taper gaspari_cohn", "", "", 'taper = "gaspari_cohn"'),
-        ("--bounds k=0:", "", "", "[filter.h]\n[filter.k]\nbounds = [0, inf]"),
         ("--observed-radius h=1", "", "", "radii = { h = 1 }"),
         ("--mask x<5", 'mask = "x<5"', "", ""),
         ("--outlier-threshold 0.6", "outlier_threshold = 0.6", "", ""),
+        (
+            "--bounds k=0: --transform k=log",
+            "",
+            "",
+            '[filter.h]\n[filter.k]\nbounds = [0, inf]\ntransform = "log"',
+        ),
+        ("--static past --static-weight 0.3", "", "", 'static = "past"\nstatic_weight = 0.3'),
+        ("--filter mine:Halfway", "", "", 'filter = "mine:Halfway"'),
         ("--thin 2", "", "thin = 2", ""),
         ("--superob 2 --superob-correlation .5", "", "superob = 2\nsuperob_correlation = 0.5", ""),
         ("--withhold station=C", "", 'withhold = { station = ["C"] }', ""),
     ],
 )
 def test_a_setting_means_the_same_in_both_commands(ensemble, flags, top, obs, filters):
+    write(ensemble.roll(x=1), "past/{}.nc")
+    Path("mine.py").write_text(
+        "import xletkf\nclass Halfway(xletkf.Filter):\n"
+        "    def update(self, members, *_): return (members + members.mean(0)) / 2\n"
+    )
     line = "mem*.nc obs.csv --cartesian x --error-std 0.5 --radius 3 --start 2 --before 3 -q"
     assert main(["analyze", *shlex.split(f"{line} -o plain/")]) == 0
     assert main(["analyze", *shlex.split(f"{line} -o once/ {flags}")]) == 0
@@ -94,6 +106,41 @@ def test_one_analysis_refuses_what_only_a_run_can_do(ensemble, capsys, scheme):
     line = f"mem*.nc obs.csv -o out/ --cartesian x --error-std 1 --inflation {scheme}:0.1"
     assert main(["analyze", *line.split()]) == 1
     assert scheme in capsys.readouterr().err.lower()
+
+
+def test_one_member_and_a_climatology_give_optimal_interpolation(ensemble):
+    past = (
+        ensemble[["h"]].rename(member="time").assign_coords(time=pd.date_range("2000", periods=5))
+    )
+    past.to_netcdf("past.nc")
+    Path("obs.csv").write_text("time,x,h\n1,2,7\n")
+    flags = "--cartesian x --error-std 0.5 --static past.nc --static-weight 1 --update h"
+    assert main(["analyze", "mem0.nc", "obs.csv", "-o", "once.nc", *flags.split()]) == 0
+    filters = '[filter.h]\nradius = inf\nstatic = "past.nc"\nstatic_weight = 1'
+    cycle('members = "mem0.nc"\nrestarts = "out"', filters=filters)
+    first, covariance = ensemble.h.values[0], np.cov(ensemble.h.values.T)
+    expected = first + covariance[2] / (covariance[2, 2] + 0.25) * (7 - first[2])
+    np.testing.assert_allclose(read("once.nc", "h")[0], expected, rtol=1e-9)
+    np.testing.assert_allclose(read("out/*", "h")[0], expected, rtol=1e-9)
+
+
+def test_a_bound_may_be_a_variable_of_the_grid(ensemble):
+    ceiling = ensemble.h.max("member") + 0.01
+    ceiling.to_dataset(name="ceiling").to_netcdf("grid.nc")
+    Path("obs.csv").write_text("time,x,h\n1,2,50\n")
+    run = cycle('grid = "grid.nc"', filters='[filter.h]\nbounds = [0, "ceiling"]')
+    assert (run.h_final <= ceiling).all()
+    np.testing.assert_allclose(run.h_final[:, 2], ceiling[2], atol=0.05)
+
+
+def test_a_forecast_is_issued_from_the_last_analysis(ensemble):
+    Path("model.sh").write_text('cp "$1" "$2"; echo "$3-$4" >> spans\n')
+    run = cycle("forecast.leads = [1, 2.5]", model="sh model.sh {input} {output} {start} {end}")
+    forecasts = xl.load("run.forecast.nc")
+    assert forecasts.valid_time.values.tolist() == [[4, 5.5]]
+    np.testing.assert_array_equal(forecasts.h[0, 1], run.h_final)
+    assert Path("run.members/member_0/spans").read_text().split()[-2:] == ["3-4", "4-5.5"]
+    assert len(list(Path("run.checkpoint/members").glob("*/restart"))) == MEMBERS
 
 
 def test_an_unnamed_column_is_not_taken_for_the_updated_variable(ensemble, capsys):
@@ -143,6 +190,7 @@ def test_a_file_is_changed_only_in_the_record_that_is_updated(ensemble):
     np.testing.assert_array_equal(run.seed_final, ensemble.seed)
 
 
+@pytest.mark.filterwarnings("ignore:1 failed member")
 def test_a_member_may_be_a_folder_and_one_that_fails_gets_all_of_its_donors(ensemble):
     write(ensemble[["h"]], "m{}/ocean.nc")
     write(ensemble[["k"]].isel(x=slice(4)).mean("x"), "m{}/ice/state.nc")
@@ -250,6 +298,17 @@ def test_files_of_observations_may_overlap(ensemble, capsys):
 def test_a_wrong_key_is_named(ensemble, capsys, top, obs, cause):
     cycle(top, f'file = "obs.csv"\n{obs}', status=1)
     assert cause in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_batch_system_that_refuses_the_jobs_ends_the_run(ensemble, tmp_path, monkeypatch, capsys):
+    Path("sbatch").write_text('#!/bin/sh\ncp "$1" job.sh; echo no such partition >&2; exit 1\n')
+    Path("sbatch").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    keys = 'kind = "slurm", jobs = 1, cores = 8, memory = "1GB", queue = "ocean"'
+    cycle(f'cluster = {{ {keys}, scheduler_options.host = "127.0.0.1" }}', status=1)
+    assert "could not be submitted" in capsys.readouterr().err
+    assert "--cpus-per-task=8" in Path("job.sh").read_text()
 
 
 @settings(max_examples=10, derandomize=True, deadline=None)

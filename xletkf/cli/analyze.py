@@ -14,6 +14,7 @@ import xarray as xr
 
 from xletkf.analysis.analyzing import analyze_problem, compare, refuse_drift
 from xletkf.analysis.ensemble import Fields
+from xletkf.analysis.filters import LETKF
 from xletkf.analysis.problem import Problem
 from xletkf.analysis.report import make_report
 from xletkf.cli import summary, with_notes
@@ -32,6 +33,7 @@ __all__ = ["configure", "execute"]
 _ARGUMENTS = re.compile(
     r"\b(error_variance|error_std|variable|value|units|rename|missing|duplicates|timezone"
     r"|time_format|delimiter|decimal|encoding|member_dim|mask|grid|record|ring|cartesian|withhold"
+    r"|static_weight|static|transform"
     r"|superob_correlation|superob|since|after|until|before)=(?=[-'\d .,;:]|$)"
 )
 _FLAGS = {"since": "start", "until": "end"}
@@ -69,11 +71,9 @@ def execute(arguments: argparse.Namespace) -> None:
         settings, name = Settings.of(Table(table), updated), arguments.output
         outputs = restarts.output_paths(name, settings.members) if name else []
         reports = [arguments.report.expanduser()] if arguments.report else []
-        restarts.protect_inputs([*outputs, *reports], settings.inputs, settings.grids)
-        layout = arguments.member_dim, settings.record
-        background = stack.enter_context(restarts.open_background(settings.members, *layout))
-        grids = [stack.enter_context(restarts.open_model_file(path))[1] for path in settings.grids]
-        problem, counts = _problem(settings, background, grids)
+        restarts.protect_inputs([*outputs, *reports], settings.inputs, settings.references)
+        background, grids, method = settings.open(stack, arguments.member_dim)
+        problem, counts = _problem(settings, background, grids, method)
         if arguments.dry_run:
             lines = _dry_run(problem, counts, threads)
         else:
@@ -83,13 +83,9 @@ def execute(arguments: argparse.Namespace) -> None:
 
 
 def _problem(
-    settings: Settings, background: Background, grids: list[xr.Dataset]
+    settings: Settings, background: Background, grids: list[xr.Dataset], method: dict[str, LETKF]
 ) -> tuple[Problem, Counts]:
-    method, observing, member_dim = (
-        settings.method(background),
-        settings.observing,
-        background.member_dim,
-    )
+    observing, member_dim = settings.observing, background.member_dim
     obs, counts = observing.read_for(background, list(method), settings.options["derived"])
     obs, untimely = observing.timely(obs.isel(obs=obs["value"].notnull().values))
     if not observing.edges and "time" in obs.coords:

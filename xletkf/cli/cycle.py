@@ -6,6 +6,7 @@ import argparse
 import contextlib
 import math
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -21,21 +22,23 @@ from xletkf.core.errors import warn
 from xletkf.core.times import as_times, elapsed, kind_of
 from xletkf.drivers.cycling import assimilate
 from xletkf.drivers.cycling.files import MemberFiles, run_on_files
+from xletkf.drivers.forecasting import forecast
 from xletkf.experiments.sweeps.config import read_toml
 from xletkf.io.archive import save
-from xletkf.io.restarts import Background, open_background, open_model_file, protect_inputs
+from xletkf.io.restarts import Background, protect_inputs
 from xletkf.io.restarts.timing import moment_like, start_of, told_time
 from xletkf.kernels.jit import announce_compilation
 from xletkf.models.members import Command
+from xletkf.models.members.on_files import KEY
 
 _PASSED_ON = {
     **{"lag": int, "smooth": TEXTS, "on_failure": str, "max_failed": NUMBER},
-    **{"rotate": bool, "keep": TEXTS},
+    **{"rotate": bool, "keep": TEXTS, "iterations": int},
 }
 _OF_THE_FILES = {"start": object, "restarts": str, "keep_restarts": int}
 _TOP = {
     **SHARED | _PASSED_ON | _OF_THE_FILES,
-    **{"model": dict, "cluster": dict, "output": str, "checkpoint": str},
+    **{"model": dict, "cluster": dict, "forecast": dict, "output": str, "checkpoint": str},
     **{"times": list, "every": (str, *NUMBER)},
 }
 _MOST_CYCLES = 10_000_000
@@ -73,12 +76,12 @@ def execute(arguments: argparse.Namespace) -> None:
     output = table.located(given.get("output", f"{path.stem}.nc"))
     checkpoint = table.located(given.get("checkpoint", f"{path.stem}.checkpoint"))
     with contextlib.ExitStack() as stack:
-        grids = [stack.enter_context(open_model_file(each))[1] for each in settings.grids]
-        with open_background(files._paths(), None, settings.record) as background:
-            method = settings.method(background)
-            obs, start, times, counts = _observations(settings, given, background, method, grids)
+        background, grids, method = settings.open(stack)
+        obs, start, times, counts = _observations(settings, given, background, method, grids)
+        ahead = _Forecast.of(table, settings, grids, start) if "forecast" in given else None
         restarts = files._outputs(settings.members, start) if files.restarts else []
-        protect_inputs([output, *restarts], [*settings.inputs, path], settings.grids)
+        outputs = [output, *restarts, *([ahead.output] if ahead else [])]
+        protect_inputs(outputs, [*settings.inputs, path], settings.references)
         output.parent.mkdir(parents=True, exist_ok=True)
         options = settings.options | {key: given[key] for key in _PASSED_ON if key in given}
         options |= {"model": model, "ensemble": files, "observations": obs, "method": method}
@@ -87,7 +90,7 @@ def execute(arguments: argparse.Namespace) -> None:
         stack.enter_context(connect(arguments.scheduler, table["cluster"]))
         stack.enter_context(announce_compilation())
         try:
-            run = run_on_files(assimilate, options | {"progress": sys.stderr.isatty()})
+            run = run_on_files(assimilate, options | {"progress": sys.stderr.isatty()}, ahead)
         except (ValueError, OSError) as error:
             if getattr(error, "run", None) is None:
                 raise
@@ -98,6 +101,34 @@ def execute(arguments: argparse.Namespace) -> None:
     if restarts:
         restarts = files._outputs(settings.members, run["final_time"].values)
         print(f"Wrote the last analysis to {restarts[0]} ... {restarts[-1]}")
+
+
+@dataclass(frozen=True)
+class _Forecast:
+    """[forecast]: the members are run on from the last analysis."""
+
+    leads: list[Any]
+    output: Path
+    options: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls, table: Table, settings: Settings, grids: list[xr.Dataset], start: np.ndarray
+    ) -> _Forecast:
+        assert table.file is not None
+        with table["forecast"].checked({"leads": list, "output": str}, ["leads"]) as given:
+            lengths = [_interval("Each of leads", each, start)[1] for each in given["leads"]]
+            if not lengths or (np.diff(lengths) <= 0).any():
+                raise ValueError(f"leads must rise, but they are {given['leads']}.")
+        output = table.located(given.get("output", f"{table.file.stem}.forecast.nc"))
+        options = {key: settings.options.get(key) for key in ("geometry", "mask")}
+        return cls(given["leads"], output, options | {"grid": grids})
+
+    def __call__(self, model: Any, analysis: xr.Dataset) -> None:
+        forecasts = forecast(model, analysis, self.leads, **self.options)
+        self.output.parent.mkdir(parents=True, exist_ok=True)
+        save(forecasts.drop_vars(KEY, errors="ignore"), self.output)
+        print(f"Saved the forecast as {self.output}")
 
 
 def _stopped(error: Exception, output: Path, checkpoint: Path) -> str:
@@ -152,18 +183,25 @@ def _observations(
     return obs, start, times, counts | untimely
 
 
-def _at_intervals(obs: xr.Dataset, start: np.ndarray, every: Any) -> tuple[xr.Dataset, np.ndarray]:
-    """Analyses at equal intervals, and each observation moved to the nearest."""
-    taken, numeric = as_times(obs["time"].values), kind_of(start) == "numbers"
+def _interval(key: str, given: Any, start: np.ndarray) -> tuple[Any, float]:
+    """A span between times like `start`, and its length as a number."""
+    numeric = kind_of(start) == "numbers"
     try:
-        has_unit = isinstance(every, str) and every.strip()[-1:].isalpha()
-        step: Any = float(every) if numeric else pd.Timedelta(every if has_unit else "")
+        has_unit = isinstance(given, str) and given.strip()[-1:].isalpha()
+        step: Any = float(given) if numeric else pd.Timedelta(given if has_unit else "")
         length = step if numeric else step.total_seconds()
-    except ValueError:
+    except (ValueError, TypeError):
         length = math.nan
     if not 0 < length < math.inf:
         example = "a positive number" if numeric else 'a duration such as "6h"'
-        raise ValueError(f"every must be {example}, not {every!r}.")
+        raise ValueError(f"{key} must be {example}, not {given!r}.")
+    return step, length
+
+
+def _at_intervals(obs: xr.Dataset, start: np.ndarray, every: Any) -> tuple[xr.Dataset, np.ndarray]:
+    """Analyses at equal intervals, and each observation moved to the nearest."""
+    taken, numeric = as_times(obs["time"].values), kind_of(start) == "numbers"
+    step, length = _interval("every", every, start)
     known = ~pd.isnull(taken)
     cycles = np.ceil(elapsed(taken[known], start) / length - 0.5)
     if cycles.max() > _MOST_CYCLES:

@@ -78,7 +78,11 @@ def _filter_flags(add: Any) -> None:
         **_repeated("[VAR=]X"),
         help="a covariance factor, rtps:W, rtpp:W, additive:STD or floor:SPREAD; join with +",
     )
-    add("--bounds", **_repeated("[VAR=]LOW:HIGH"), help="limits of a variable, such as Q=0:")
+    add("--bounds", **_repeated("[VAR=]LOW:HIGH"), help="numbers or variables, such as Q=0:")
+    add("--transform", **_repeated("[VAR=]NAME"), help="keeps the bounds: log, logit or clip")
+    add("--static", **_repeated("PATH"), help="a file or a folder of states, such as a climatology")
+    add("--static-weight", **_repeated("[VAR=]W"), help="their share of the covariance, 0 to 1")
+    add("--filter", **_repeated("[VAR=]MODULE:CLASS"), help="your own xl.Filter")
     add("--observed", **_repeated("[VAR=]A,B"), help="use only observations of these variables")
     add("--observed-radius", **_repeated("VAR=R"), help="the radius for observations of VAR")
     add("--coarse", **_repeated("[VAR=]D"), help="compute transforms this far apart only")
@@ -209,14 +213,17 @@ def _given(table: dict[str, Any]) -> dict[str, Any]:
 
 def _filter_table(arguments: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     readers: dict[str, Callable[[str, str], Any]] = {
-        **{"radius": _radius, "bounds": _bounds, "coarse": _number},
+        **{"radius": _radius, "bounds": _bounds, "coarse": _number, "static_weight": _number},
+        **dict.fromkeys(("transform", "filter"), lambda _, text: text),
         "inflation": lambda _, text: text or "1",
         "observed": lambda _, text: text.split(","),
     }
     tables: dict[Any, dict[str, Any]] = {None: {"taper": arguments.taper}}
     for key, read in readers.items():
-        for name, text in _by_name(f"--{key}", getattr(arguments, key)).items():
-            tables.setdefault(name, {})[key] = read(f"--{key}", text)
+        flag = f"--{key.replace('_', '-')}"
+        for name, text in _by_name(flag, getattr(arguments, key)).items():
+            tables.setdefault(name, {})[key] = read(flag, text)
+    tables[None] |= {"static": arguments.static} if arguments.static else {}
     shared, updated = tables.pop(None), [n for word in arguments.update for n in word.split(",")]
     if arguments.radius and "radius" not in shared:
         with_radius = [name for name, own in tables.items() if "radius" in own]
@@ -255,8 +262,10 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
         return settings.get(None, settings or None)
 
     return {
-        "error_variance": one_or_each("--error-variance", arguments.error_variance, _error),
-        "error_std": one_or_each("--error-std", arguments.error_std, _error),
+        "error_variance": one_or_each(
+            "--error-variance", arguments.error_variance, _number_or_name
+        ),
+        "error_std": one_or_each("--error-std", arguments.error_std, _number_or_name),
         "variable": one_or_each("--variable", arguments.variable, str),
         "value": arguments.value or None,
         "units": one_or_each("--units", arguments.units, str),
@@ -269,7 +278,7 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _error(text: str) -> float | str:
+def _number_or_name(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
@@ -325,7 +334,7 @@ def _radius(flag: str, text: str) -> float:
     return float("inf") if text.lower() == "none" else _number(flag, text)
 
 
-def _bounds(flag: str, text: str) -> list[float | None]:
+def _bounds(flag: str, text: str) -> list[Any]:
     if text.count(":") != 1:
         raise ValueError(f"{flag} needs LOW:HIGH, with either left out, not {text!r}.")
-    return [_number(flag, side) if side else None for side in text.split(":")]
+    return [_number_or_name(side) if side else None for side in text.split(":")]

@@ -20,7 +20,7 @@ from xletkf.core.times import as_times, clock_of, kind_of, within
 from xletkf.io.restarts import Background
 from xletkf.io.restarts.timing import moment_like
 from xletkf.obs import names, read_observations
-from xletkf.obs.rows import _stack, settle_units
+from xletkf.obs.rows import joined_rows
 from xletkf.obs.times import TimeStyle, to_times
 
 # For each key: whether the window lies after it, and whether it holds the time itself.
@@ -92,7 +92,7 @@ class Observing:
             counts.update(left_out(obs, self.reading.get("duplicates")))
             parts.append(each_file(obs) if each_file else obs)
         parts = [each for each in parts if each.sizes["obs"]] or parts[:1]
-        obs = _joined(parts)
+        obs = joined_rows(parts)
         if len(parts) > 1 and self.reading.get("duplicates") != "keep":
             rows = pd.DataFrame({name: each.values for name, each in obs.variables.items()})
             file = np.repeat(np.arange(len(parts)), [each.sizes["obs"] for each in parts])
@@ -165,7 +165,7 @@ class Observing:
             options |= {"every": self.superob, "correlation": self.superob_correlation or 0.0}
             used, reason = superob(ensemble, used, **options), "merged into superobservations"
         counts = {reason: used.attrs["dropped_thinned"]}
-        return used if held is None else _joined([used, obs.isel(obs=held)]), counts
+        return used if held is None else joined_rows([used, obs.isel(obs=held)]), counts
 
     def withheld(self, obs: xr.Dataset, check: bool = False) -> np.ndarray | None:
         """Which rows have one of the listed values. With `check`, warn of those that none has."""
@@ -187,10 +187,6 @@ class Observing:
                     warn(f"No observation has the {column} {value!r}, which is to be withheld.")
                 marks |= found
         return marks
-
-
-def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
-    return parts[0] if len(parts) == 1 else settle_units(_stack(list(parts)))
 
 
 def left_out(obs: xr.Dataset, duplicates: str | None) -> Counts:

@@ -67,12 +67,24 @@ def _batch_jobs(table: Table) -> Iterator[None]:
         # A worker starts one program at a time, which has all of the job's cores.
         given = {"cores": 1, "processes": 1} | given
         given["worker_extra_args"] = ["--nthreads", "1", *given.get("worker_extra_args", ())]
-        given["scheduler_options"] = {"dashboard_address": None} | given.get(
-            "scheduler_options", {}
-        )
+        quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        given["scheduler_options"] = quiet | given.get("scheduler_options", {})
         logs = given.get("log_directory", f"{table.file.stem if table.file else 'xletkf'}.jobs")
         given["log_directory"] = str(table.located(logs).absolute())
         cluster = maker(**given)
-    with cluster, Client(cluster):
-        cluster.adapt(minimum_jobs=jobs, maximum_jobs=jobs)
-        yield
+
+    async def submit() -> None:
+        cluster.scale(jobs=jobs)
+        await cluster  # Else a job that is refused is only logged, and the run waits for ever.
+
+    try:
+        try:
+            cluster.sync(submit)
+        except (RuntimeError, OSError) as error:
+            raise ValueError(f"The jobs of [cluster] could not be submitted: {error}") from None
+        with Client(cluster):
+            cluster.adapt(minimum_jobs=jobs, maximum_jobs=jobs)
+            yield
+    finally:
+        with contextlib.suppress(AssertionError):  # Dask expects each job to have started.
+            cluster.close()

@@ -20,8 +20,10 @@ from xletkf.core.geometry import Cartesian, Geometry, Ring, Sphere
 from xletkf.core.geometry.conventions import FACE_ENDING
 from xletkf.core.geometry.levels import kind_of_level
 from xletkf.core.threads import thread_count
+from xletkf.core.times import time_dims
 from xletkf.drivers.cycling.files import helpers_of, observed_names
-from xletkf.io.restarts import Background, matching
+from xletkf.experiments.sweeps.config import imported
+from xletkf.io.restarts import Background, matching, open_background, open_model_file, open_states
 
 NUMBER, TEXTS = (int, float), (str, list)
 # The keys with their types. These are arguments of `analyze` and of `assimilate` alike.
@@ -46,11 +48,15 @@ _SCHEMES = {
     "floor": inflation.SpreadFloor,
     "drift": inflation.Drift,
 }
-_AS_IT_IS = {"observed": TEXTS, "bounds": list, "radii": dict, "start_after": int, "coarse": NUMBER}
+_AS_IT_IS = {
+    **{"observed": TEXTS, "bounds": list, "transform": str, "radii": dict, "start_after": int},
+    **{"coarse": NUMBER, "static": TEXTS, "static_weight": NUMBER},
+}
 _FILTER = {
-    **{"taper": str, "vertical": dict, "inflation": (str, *NUMBER), **_AS_IT_IS},
+    **{"filter": str, "taper": str, "vertical": dict, "inflation": (str, *NUMBER), **_AS_IT_IS},
     **dict.fromkeys(("radius", *_SCHEMES), NUMBER),
 }
+_OF_THE_FILES = ("vertical", "bounds", "transform", "static", "static_weight")  # Checked once open.
 _CALLED = {
     str: "text in quotes",
     list: "a list",
@@ -162,25 +168,60 @@ class Settings:
 
     @property
     def inputs(self) -> list[Path]:
-        """The files that no output may replace, besides the grids."""
+        """The files that no output may replace."""
         stations = self.observing.reading.get("stations")
         return [*self.members, *self.observing.files, *filter(None, [stations])]
 
-    def method(self, background: Background) -> dict[str, LETKF]:
-        """One filter for each variable that is to be updated."""
-        own, derived = list(filter(None, self.filters)), self.options.get("derived", {})
-        background.require_known("A filter", [*own, *self.updated])
-        names, method = self.updated or background.to_update(), {}
-        for name in set(own) - set(names):
-            raise ValueError(f"{name!r} has settings, but is not updated. Add it to --update.")
+    @property
+    def references(self) -> list[Path]:
+        """The further such files, among which may be a member."""
+        return [*self.grids, *(p for keys in self.filters.values() for p in keys.get("static", ()))]
+
+    def open(
+        self, stack: contextlib.ExitStack, member_dim: str | None = None
+    ) -> tuple[Background, list[xr.Dataset], dict[str, LETKF]]:
+        """The members, the grids, and a filter for each variable that is to be updated."""
+        static = {keys["static"] for keys in self.filters.values() if "static" in keys}
+        states = {paths: stack.enter_context(open_states(paths)) for paths in static}
+        layout = member_dim, self.record, bool(states)
+        background = stack.enter_context(open_background(self.members, *layout))
+        grids = [stack.enter_context(open_model_file(path))[1] for path in self.grids]
+        derived, method = self.options.get("derived", {}), {}
+        is_weighed = any("static_weight" in keys for keys in self.filters.values())
         if isinstance(masks := self.options.get("mask"), dict):
             background.require_known("A mask", set(filter(None, masks)) - set(derived))
-        for name in names:
-            keys = self.filters.get(name, self.filters[None])
-            vertical = self._vertical(keys.get("vertical", {}), name, background)
-            method[name] = filter_of(keys | {"vertical": vertical})
+        for name in self._updated(background):
+            keys = dict(self.filters.get(name, self.filters[None]))
+            keys["vertical"] = self._vertical(keys.get("vertical", {}), name, background)
+            if "bounds" in keys:
+                keys["bounds"] = [
+                    _bound(each, [background.first, *grids]) for each in keys["bounds"]
+                ]
+            paths = keys.pop("static", None)
+            if paths and ("static_weight" in keys or not is_weighed):  # Else it is for others.
+                keys["static"] = states[paths]
+            try:
+                method[name] = filter_of(keys)
+            except ValueError as error:
+                raise ValueError(f"In the filter of {name!r}: {error}") from None
             background.require_known("observed", set(method[name].observed or ()) - set(derived))
-        return method
+        return background, grids, method
+
+    def _updated(self, background: Background) -> list[str]:
+        own = list(filter(None, self.filters))
+        background.require_known("A filter", [*own, *self.updated])
+        if (
+            not self.updated
+            and len(self.members) == 1
+            and background.member_dim not in background.first.dims
+        ):
+            raise ValueError(
+                "A single member does not show what is uncertain. Name what to update."
+            )
+        names = self.updated or background.to_update()
+        for name in set(own) - set(names):
+            raise ValueError(f"{name!r} has settings, but is not updated. Add it to --update.")
+        return names
 
     def ensemble(
         self, background: Background, method: dict[str, LETKF], obs: xr.Dataset
@@ -208,6 +249,17 @@ class Settings:
         if any(coord + FACE_ENDING in own for coord in own):
             own = [coord for coord in own if coord.endswith(FACE_ENDING)]
         return {coord: given[coord] for coord in own}
+
+
+def _bound(given: Any, files: list[xr.Dataset]) -> Any:
+    """A number, or the name of a variable that holds one for each point."""
+    if not isinstance(given, str):
+        return given
+    for file in (file for file in files if given in file.variables):
+        field = file[given].squeeze([dim for dim in time_dims(file) if dim in file[given].dims])
+        return field.reset_coords(drop=True).compute()
+    known = [name for file in files for name in file.variables]
+    raise ValueError(f"bounds needs a number or a variable, not {given!r}. {suggest(given, known)}")
 
 
 def observing_of(table: Table) -> Observing:
@@ -257,10 +309,23 @@ def filters_of(table: Table) -> dict[str | None, dict[str, Any]]:
     for name in (None, *own):
         part = replace(table, given=shared) if name is None else table[name]
         with part.checked(_FILTER) as given:
-            filters[name] = shared | given
+            if "static" in given:
+                given["static"] = tuple(part.files("static"))
+            if "filter" in given:
+                given["filter"] = _own_filter(given["filter"], table.home)
+            filters[name] = filters.get(None, {}) | given
             if name or not own:  # The shared keys alone need not make a filter.
-                filter_of(filters[name] | {"vertical": {}})
+                filter_of(
+                    {key: each for key, each in filters[name].items() if key not in _OF_THE_FILES}
+                )
     return filters
+
+
+def _own_filter(name: str, home: Path) -> type[LETKF]:
+    found = imported(name, home) if name.partition(":")[2] else None
+    if not (isinstance(found, type) and issubclass(found, LETKF)):
+        raise ValueError(f"filter must name a subclass of xl.Filter as module:Class, not {name!r}.")
+    return found
 
 
 def filter_of(keys: Mapping[str, Any]) -> LETKF:
@@ -275,11 +340,15 @@ def filter_of(keys: Mapping[str, Any]) -> LETKF:
     steps = _inflation(keys.get("inflation", 1.0))
     steps += [scheme(keys[name]) for name, scheme in _SCHEMES.items() if name in keys]
     vertical = {name: localization(each) for name, each in keys.get("vertical", {}).items()}
-    return LETKF(
+    return keys.get("filter", LETKF)(
         localization(keys.get("radius", float("inf"))),
         steps[0] if len(steps) == 1 else steps,
         vertical={name: each for name, each in vertical.items() if each} or None,
-        **{name: keys[name] for name in _AS_IT_IS if keys.get(name, {}) != {}},
+        **{
+            name: keys[name]
+            for name in _AS_IT_IS
+            if name in keys and (name != "radii" or keys[name])
+        },
     )
 
 

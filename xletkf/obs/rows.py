@@ -38,8 +38,8 @@ def to_rows(fields: Sequence[ObservedField], keep_times: bool = True) -> xr.Data
     if missing and keep_times:
         _keep_empty_times(fields, observed)
     parts = [_flatten(field, mask) for field, mask in zip(fields, observed, strict=True)]
-    rows = parts[0] if len(parts) == 1 else _stack(parts)
-    return settle_units(rows).assign_attrs(dropped_missing=missing)
+    rows = joined_rows(parts)
+    return rows.assign_attrs(dropped_missing=missing)
 
 
 def _take(variable: xr.Variable, like: xr.DataArray, mask: np.ndarray) -> np.ndarray:
@@ -102,6 +102,11 @@ def _check_errors(
             f"{bad.size} of {present.sum()} observations{f' (first at {place})' if place else ''}. "
             "Give each an error, or set its value to NaN to leave it out."
         )
+
+
+def joined_rows(parts: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Several sets of observations as one."""
+    return settle_units(parts[0] if len(parts) == 1 else _stack(list(parts)))
 
 
 def _stack(parts: list[xr.Dataset]) -> xr.Dataset:

@@ -47,6 +47,8 @@ _SHELF, _WRITTEN = "members", "restarts.json"
 # A run in memory holds float32 members this often: the first, the matrix, and those of the model.
 _COPIES_IN_MEMORY = 6
 
+Forecast = Callable[[Any, xr.Dataset], None]
+
 
 @dataclass(frozen=True)
 class MemberFiles:
@@ -90,12 +92,12 @@ class MemberFiles:
             if not name or ("{member}" in name and "{time" not in name):
                 raise ValueError("keep_restarts needs restarts: a folder, or a name with {time}.")
 
-    def _paths(self) -> list[Path]:
+    def _paths(self, may_be_one: bool) -> list[Path]:
         given = self.members
         paths = matching(
             [given] if isinstance(given, str | os.PathLike) else given, Path(self.base)
         )
-        if len(paths) < 2:
+        if len(paths) < 2 - may_be_one:
             raise ValueError("members must name one file for each member, and at least two.")
         return paths
 
@@ -147,14 +149,23 @@ def observed_names(obs: xr.Dataset) -> list[str]:
     return [str(name) for name in pd.unique(names)]
 
 
-def run_on_files(verb: Callable[..., xr.Dataset], arguments: Mapping[str, Any]) -> xr.Dataset:
-    """Call `assimilate` or `estimate` with these arguments, whose ensemble `are_files`."""
+def run_on_files(
+    verb: Callable[..., xr.Dataset], arguments: Mapping[str, Any], forecast: Forecast | None = None
+) -> xr.Dataset:
+    """Call `assimilate` or `estimate` with these arguments, whose ensemble `are_files`.
+
+    `forecast` is given the model and the last analysis, while their files are open.
+    """
     arguments, files, command = dict(arguments), arguments["ensemble"], arguments["model"]
     files = files if isinstance(files, MemberFiles) else MemberFiles(files)
     _check(files, command, arguments)
-    paths, checkpoint = files._paths(), arguments.get("checkpoint")
+    method, checkpoint = arguments.get("method"), arguments.get("checkpoint")
+    filters = method.values() if isinstance(method, Mapping) else [method]
+    paths = files._paths(may_be_one=any(getattr(each, "static_weight", 0) for each in filters))
     with contextlib.ExitStack() as stack:
-        first = stack.enter_context(open_background(paths, None, files.record))
+        first = stack.enter_context(open_background(paths, None, files.record, may_be_one=True))
+        if first.member_dim in first.first.dims:
+            raise ValueError(f"{paths[0]} holds several members. Give one file for each.")
         start = start_of(first, as_times(arguments["observations"]["time"].values), files.start)
         if files.restarts is not None:
             protect_inputs(files._outputs(paths, start), paths)
@@ -163,13 +174,18 @@ def run_on_files(verb: Callable[..., xr.Dataset], arguments: Mapping[str, Any]) 
         if checkpoint is not None:
             shelf = Path(checkpoint).expanduser().resolve() / _SHELF
             if any(shelf.parent.glob("*.zip")) and not shelf.exists():
-                return _run_in_memory(verb, arguments, files, names, labels)
+                return _run_in_memory(verb, arguments, files, paths, names, labels, forecast)
         else:
             command._root().mkdir(parents=True, exist_ok=True)
             shelf = Path(tempfile.mkdtemp(prefix="restarts-", dir=command._root()))
             stack.callback(shutil.rmtree, shelf, ignore_errors=True)
         budget, threads = files.memory * 2**20, thread_count(arguments.get("threads"))
         ensemble = first.ensemble(names, helpers, budget, threads, _COPIES_IN_MEMORY)
+        if forecast is not None and any(each.chunks for each in ensemble.variables.values()):
+            raise ValueError(
+                "A forecast is gathered in memory, which this ensemble does not fit. Allow more "
+                "memory, or leave the forecast out and run the program from the restart files."
+            )
         ensemble = ensemble.assign_coords(labels)
         ensemble[KEY] = "member", first_keys(first), {HIDDEN: "true"}
         ensemble.attrs = {k: v for k, v in first.first.attrs.items() if k != "history"}
@@ -198,6 +214,9 @@ def run_on_files(verb: Callable[..., xr.Dataset], arguments: Mapping[str, Any]) 
             raise
         if files.restarts is not None:
             restarts.write(final_ensemble(run), run["final_time"].values[()])
+        if forecast is not None:
+            stack.callback(model.forget_unsaved)  # A later cycle may have better forcing.
+            forecast(model, final_ensemble(run))
         return whole(run)
 
 
@@ -264,7 +283,7 @@ def _labels(first: Background) -> xr.Variable:
         values = np.array([each.values.flat[0] for each in own])
         if len(set(values.tolist())) == len(values):
             return xr.Variable("member", values)
-    parts = labels_of(first.paths)
+    parts = labels_of(first.paths) if len(own) > 1 else ["0"]
     numbered = all(part.isdecimal() for part in parts) and len(set(map(int, parts))) == len(parts)
     return xr.Variable("member", list(map(int, parts)) if numbered else parts)
 
@@ -329,8 +348,10 @@ def _run_in_memory(
     verb: Callable[..., xr.Dataset],
     arguments: dict[str, Any],
     files: MemberFiles,
+    paths: list[Path],
     names: list[str],
     labels: dict[str, Any],
+    forecast: Forecast | None,
 ) -> xr.Dataset:
     """Go on from a checkpoint that holds the members whole, as the first release wrote it."""
     if files._each_cycle:
@@ -338,7 +359,6 @@ def _run_in_memory(
             f"The checkpoint {arguments['checkpoint']} holds no member files, so it cannot write "
             "each cycle's. Leave out keep_restarts and {time}, or start anew from its last ones."
         )
-    paths = files._paths()
     ensemble = read_members(paths, names).drop_vars("time", errors="ignore").assign_coords(labels)
     time = ensemble.variables["time"]
     if (clock := read_member(paths[0]).variables.get("time")) is not None:
@@ -357,4 +377,6 @@ def _run_in_memory(
             path.parent.mkdir(parents=True, exist_ok=True)
             with replacing(path.resolve()) as partial:
                 write_member(member, partial)
+    if forecast is not None:
+        forecast(arguments["model"], final_ensemble(run))
     return run

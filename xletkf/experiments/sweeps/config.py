@@ -77,12 +77,17 @@ def _values(name: str, values: Any) -> Any:
 def _experiment(name: str, folder: Path) -> Any:
     if name in BY_NAME:
         return BY_NAME[name]
-    module_name, _, function_name = name.partition(":")
-    if not function_name:
+    if not name.partition(":")[2]:
         raise ValueError(
             f"There is no experiment {name!r}. {suggest(name, BY_NAME)} "
             "Name your own as 'module:function'."
         )
+    return imported(name, folder)
+
+
+def imported(name: str, folder: Path) -> Any:
+    """What `module:function` names. The module is installed, or lies in the folder."""
+    module_name, _, function_name = name.partition(":")
     sys.path.append(str(folder.resolve()))
     try:
         module = importlib.import_module(module_name)

@@ -1,6 +1,6 @@
 """An external model's restart files: read as one ensemble, and written back as updated copies."""
 
-from xletkf.io.restarts.background import Background, open_background
+from xletkf.io.restarts.background import Background, open_background, open_states
 from xletkf.io.restarts.members import open_member, open_model_file
 from xletkf.io.restarts.naming import files_of, labels_of, matching, output_paths, protect_inputs
 from xletkf.io.restarts.writing import copy_member, replacing_members, update_copies
@@ -14,6 +14,7 @@ __all__ = [
     "open_background",
     "open_member",
     "open_model_file",
+    "open_states",
     "output_paths",
     "protect_inputs",
     "replacing_members",

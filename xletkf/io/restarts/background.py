@@ -19,8 +19,9 @@ from xletkf.core.geometry.angles import role_of
 from xletkf.core.geometry.conventions import FACE_ENDING
 from xletkf.core.geometry.levels import kind_of_level
 from xletkf.core.geometry.metadata import describes_grid
+from xletkf.core.labels import member_dim_if_any
 from xletkf.core.quantities import is_category
-from xletkf.core.times import are_one_time, clock_of, shown, time_dims
+from xletkf.core.times import are_one_time, clock_of, counts_time, shown, time_dims
 from xletkf.io import netcdf
 from xletkf.io.identity.digests import digest, file_digest
 from xletkf.io.restarts import members
@@ -114,7 +115,7 @@ class Background:
                 for file in self.members[0].files.values()
                 for name, each in netcdf.variables(file).items()
                 if "/" in name and np.dtype(each.dtype).kind in "fiu"
-                if len(self.paths) > 1 or self.member_dim in each.dimensions
+                if self.member_dim not in self.first.dims or self.member_dim in each.dimensions
             ]
         found = {"hold flags or categories": marked, "lie in groups": grouped}
         return {why: [n for n in names if self.stored(n).differs()] for why, names in found.items()}
@@ -145,7 +146,7 @@ class Background:
                 "A variable that is updated or observed must lie in one."
             )
         for name in sorted(set(map(str, extra)) & set(self.names) - set(stored)):
-            if len(self.paths) == 1 or self.stored(name).differs():
+            if self.member_dim in self.first.dims or self.stored(name).differs():
                 stored[name] = self.stored(name)
         size = sum(math.prod(each.shape) * each.dtype.itemsize for each in stored.values())
         fields = {}
@@ -215,7 +216,10 @@ def _allow_open_files(count: int) -> None:
 
 @contextlib.contextmanager
 def open_background(
-    paths: Sequence[Path], member_dim: str | None = None, record: int | None = None
+    paths: Sequence[Path],
+    member_dim: str | None = None,
+    record: int | None = None,
+    may_be_one: bool = False,
 ) -> Iterator[Background]:
     """Open the files, and check that they are members of one ensemble.
 
@@ -223,6 +227,7 @@ def open_background(
         paths: One file with a member dimension, or a file or a folder for each member.
         member_dim: That dimension's name, if it cannot be found.
         record: The index of the time to update, in files that hold several.
+        may_be_one: Whether a single file without that dimension is an ensemble of one member.
     """
     with contextlib.ExitStack() as stack:
         _allow_open_files(_OPEN_AT_ONCE * len(paths) * len(files_of(paths[0])) + _OTHER_FILES)
@@ -231,7 +236,7 @@ def open_background(
             for odd in sorted(member.files.keys() ^ opened[0].files.keys()):
                 raise ValueError(f"Only one of the members {paths[0]} and {path} has {odd!r}.")
         views = [member.view for member in opened]
-        member_dim, fixed = members.member_layout(views[0], paths, member_dim)
+        member_dim, fixed = members.member_layout(views[0], paths, member_dim, may_be_one)
         fixed |= members.choose_record(views[0], record, member_dim)
         first = views[0].isel(fixed)
         placing = [
@@ -256,7 +261,7 @@ def open_background(
                 if name in raw
                 and np.dtype(raw[str(name)].dtype).kind in "fiu"
                 and not isinstance(raw[str(name)].datatype, netCDF4.VLType)
-                and (len(paths) > 1 or member_dim in each.dims)
+                and (member_dim not in first.dims or member_dim in each.dims)
                 and not _is_label(str(name), each)
             ]
         time = _one_time(first, paths[0], member_dim)
@@ -269,7 +274,7 @@ def _may_move(name: Any, coordinate: xr.Variable) -> bool:
 
 
 def _is_label(name: str, variable: xr.Variable) -> bool:
-    is_clock = " since " in str(variable.attrs.get("units")) and not variable.ndim
+    is_clock = counts_time(variable.attrs.get("units")) and not variable.ndim
     return (
         is_clock or name.lower() == "member" or variable.attrs.get("standard_name") == "realization"
     )
@@ -283,3 +288,30 @@ def _one_time(first: xr.Dataset, path: Path, member_dim: str) -> Any:
             f"{shown(clock.times.max())}. The members must be at one time."
         )
     return None if clock is None else clock.times[0]
+
+
+@contextlib.contextmanager
+def open_states(paths: Sequence[Path]) -> Iterator[xr.Dataset]:
+    """All states in some files or folders, at whatever times, lazily along `member`."""
+    files = [
+        f for path in paths for name, f in files_of(path).items() if not name or netcdf.is_netcdf(f)
+    ]
+    if not files:
+        raise ValueError(f"{paths[0]} holds no NetCDF file of states.")
+    with contextlib.ExitStack() as stack:
+        _allow_open_files(_OPEN_AT_ONCE * len(files) + _OTHER_FILES)
+        states = []
+        for path in files:
+            view = stack.enter_context(members.open_model_file(path))[1]
+            along = [*time_dims(view), *filter(None, [member_dim_if_any(view)])]
+            numbers = view[[n for n, each in view.items() if each.dtype.kind in "fiu"]]
+            numbers = numbers.chunk(
+                dict.fromkeys(set(along) & set(numbers.dims), 1), token=member_digest(path)
+            )
+            along = [dim for dim in along if dim in numbers.dims]
+            for index in np.ndindex(*(numbers.sizes[dim] for dim in along)):
+                state = numbers.isel(dict(zip(along, index, strict=True)))
+                states.append(state.drop_vars([n for n, c in state.coords.items() if not c.ndim]))
+            if set(states[-1]) != set(states[0]) or states[-1].sizes != states[0].sizes:
+                raise ValueError(f"{path} has other variables or sizes than {files[0]}.")
+        yield xr.concat(states, "member", "all", "minimal", compat="override", join="exact")

@@ -6,16 +6,17 @@ from collections.abc import Container, Mapping
 from pathlib import Path
 from typing import Any
 
-import cftime
 import netCDF4
 import numpy as np
-import pandas as pd
+import xarray as xr
 
-from xletkf.core.times import as_times
+from xletkf.core.times import are_one_time, as_times, decoded, elapsed, kind_of, shown
 from xletkf.io import netcdf
 from xletkf.io.atomic import replacing
 from xletkf.io.netcdf import Packing
+from xletkf.io.netcdf.copying import copy_group, copy_variable
 from xletkf.io.netcdf.handles import opened
+from xletkf.io.restarts.timing import moment_like
 
 
 def set_time(path: Path, time: Any, fixed: Mapping[str, int], renamed: Mapping[str, str]) -> None:
@@ -25,10 +26,9 @@ def set_time(path: Path, time: Any, fixed: Mapping[str, int], renamed: Mapping[s
         index = tuple(fixed.get(renamed.get(dim, dim), 0) for dim in clock.dimensions) or ...
         number = moment[()]
         if moment.dtype.kind in "MO":
-            if " since " not in str(getattr(clock, "units", "")):
-                return
-            date = pd.Timestamp(number).to_pydatetime() if moment.dtype.kind == "M" else number
-            number = cftime.date2num(date, clock.units, getattr(clock, "calendar", "standard"))
+            number = _count(moment, float(np.ma.filled(clock[index], 0)), clock.__dict__)
+        if number is None or np.dtype(clock.dtype).kind not in "fiu":
+            return
         if clock.dtype.kind == "f" or float(number).is_integer():
             if not np.ma.allequal(clock[index], clock.dtype.type(number), fill_value=False):
                 clock[index] = number
@@ -39,8 +39,23 @@ def set_time(path: Path, time: Any, fixed: Mapping[str, int], renamed: Mapping[s
         netcdf.writing(partial),
         opened(str(partial), "w", format=old.data_model) as new,
     ):
-        _copy_group(old, new, {"time": np.dtype(float)})  # Whole numbers cannot hold it.
+        copy_group(old, new, {"time": np.dtype(float)})  # Whole numbers cannot hold it.
         new["time"][index] = number
+
+
+def _count(date: np.ndarray, near: float, attrs: Mapping[str, Any]) -> float | None:
+    """The number that stands for a date in a clock's units, if they count it evenly."""
+
+    def dates(*numbers: float) -> np.ndarray:
+        return decoded(xr.Variable("n", np.array(numbers), attrs))
+
+    known = dates(near, near + 1)
+    if kind_of(known) == "numbers":
+        return None
+    if kind_of(known) != kind_of(date):
+        date = moment_like("The time", shown(date[()]), known)
+    number = near + float(elapsed(date, known[:1])[0] / elapsed(known[1:], known[:1])[0])
+    return number if are_one_time(dates(number), date.ravel()) else None
 
 
 def is_like(given: netCDF4.Dataset, written: netCDF4.Dataset) -> bool:
@@ -65,7 +80,7 @@ def pour(written: netCDF4.Dataset, path: Path, unchanged: Container[str]) -> Non
                 if name in target.variables:
                     _pour_variable(variable, target[name])
                 else:
-                    _copy_variable(variable, target)
+                    _add_variable(variable, target)
 
 
 def _pour_variable(source: netCDF4.Variable, target: netCDF4.Variable) -> None:
@@ -103,37 +118,14 @@ def _stored(variable: netCDF4.Variable) -> np.ndarray:
     return netcdf.read_stored(variable)
 
 
-def _copy_variable(source: netCDF4.Variable, group: netCDF4.Dataset, dtype: Any = None) -> None:
+def _add_variable(source: netCDF4.Variable, group: netCDF4.Dataset) -> None:
     for dim in source.get_dims():
         home: Any = group
         while home is not None and dim.name not in home.dimensions:
             home = home.parent
         if home is None:
-            is_classic = group.data_model != "NETCDF4"  # It allows one unlimited dimension.
-            group.createDimension(
-                dim.name, None if dim.isunlimited() and not is_classic else len(dim)
-            )
-    attrs, filters, chunks = dict(source.__dict__), source.filters() or {}, source.chunking()
-    layout: dict[str, Any] = {
-        key: filters[key] for key in ("zlib", "complevel", "shuffle") if key in filters
-    }
-    layout |= {"chunksizes": chunks} if isinstance(chunks, list) else {}
-    dtype = dtype or source.dtype
-    if group.data_model not in ("NETCDF4", "NETCDF3_64BIT_DATA") and dtype == np.int64:
-        dtype = np.dtype(np.int32 if (np.abs(_stored(source)) < 2**31).all() else float)
-    fill = attrs.pop("_FillValue", None)
-    copy = group.createVariable(source.name, dtype, source.dimensions, fill_value=fill, **layout)
-    copy.setncatts(attrs)
-    copy.set_auto_chartostring(False)
-    if source.size:
-        netcdf.write_stored(copy, ..., _stored(source))
-
-
-def _copy_group(source: netCDF4.Dataset, target: netCDF4.Dataset, types: Mapping[str, Any]) -> None:
-    target.setncatts(source.__dict__)
-    for name, dim in source.dimensions.items():
-        target.createDimension(name, None if dim.isunlimited() else len(dim))
-    for name, variable in source.variables.items():
-        _copy_variable(variable, target, types.get(name))
-    for name, group in source.groups.items():
-        _copy_group(group, target.createGroup(name), {})
+            group.createDimension(dim.name, len(dim))
+    narrower = None
+    if group.data_model not in ("NETCDF4", "NETCDF3_64BIT_DATA") and source.dtype == np.int64:
+        narrower = np.int32 if (np.abs(_stored(source)) < 2**31).all() else np.float64
+    copy_variable(source, group, narrower)

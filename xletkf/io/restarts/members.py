@@ -11,7 +11,7 @@ from typing import NamedTuple
 import netCDF4
 import xarray as xr
 
-from xletkf.core.labels import find_member_dim
+from xletkf.core.labels import find_member_dim, member_dim_if_any
 from xletkf.core.times import are_one_time, clock_of, kind_of, shown, time_dims
 from xletkf.io import netcdf
 from xletkf.io.restarts.naming import files_of
@@ -88,10 +88,10 @@ def _merged(known: xr.Dataset, view: xr.Dataset, path: Path) -> xr.Dataset:
 
 
 def member_layout(
-    first: xr.Dataset, paths: Sequence[Path], stated: str | None
+    first: xr.Dataset, paths: Sequence[Path], stated: str | None, may_be_one: bool
 ) -> tuple[str, dict[str, int]]:
     """The member dimension's name, and its index in files that keep it for their one member."""
-    if len(paths) == 1:
+    if len(paths) == 1 and not (may_be_one and not stated and member_dim_if_any(first) is None):
         try:
             return find_member_dim(first, stated), {}
         except ValueError as error:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xletkf.core.times import as_times, clock_of, elapsed, kind_of, shown
+from xletkf.core.times import as_times, clock_of, decoded, elapsed, kind_of, shown
 from xletkf.io.restarts.background import Background, member_digest
 
 
@@ -41,16 +41,15 @@ def told_time(first: Background, like: np.ndarray) -> np.ndarray | None:
         return None
     if time.ndim:
         raise ValueError(f"{path} holds {time.size} times, but a member starts from one.")
-    if kind_of(like) != "numbers":
-        coder = xr.coders.CFDatetimeCoder(use_cftime=like.dtype.kind == "O" or None)
-        decoding: dict[str, Any] = {"decode_times": coder, "decode_timedelta": False}
-        time = xr.decode_cf(xr.Dataset({"it": time}), **decoding).variables["it"]
-    if kind_of(time.values) != kind_of(like):
+    told = time.values if kind_of(like) == "numbers" else decoded(time)
+    if told.dtype.kind == "M" and like.dtype.kind == "O":
+        told = moment_like("The time", shown(told[()]), like)
+    if kind_of(told) != kind_of(like):
         raise ValueError(
-            f"The time in {path} is in {kind_of(time.values)}, but the observations have "
+            f"The time in {path} is in {kind_of(told)}, but the observations have "
             f"{kind_of(like)}. Give them alike."
         )
-    return time.values
+    return told
 
 
 def start_of(first: Background, like: np.ndarray, stated: Any) -> np.ndarray:

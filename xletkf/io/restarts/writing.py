@@ -28,12 +28,17 @@ from xletkf.io.restarts.stored import StoredVariable
 Copies = Sequence[Mapping[str, Path]]  # For each member, as from `files_of`.
 
 
+def copy_file(source: Path, target: Path) -> None:
+    """A copy that can be updated."""
+    (netcdf.copy_for_update if netcdf.is_netcdf(source) else shutil.copyfile)(source, target)
+
+
 def copy_member(source: Path, target: Path) -> dict[str, Path]:
     """Copy a file or a folder, and give the new files."""
     copies = {name: target / name for name in files_of(source)}
     for name, path in copies.items():
         path.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(source / name, path)
+        copy_file(source / name, path)
     return copies
 
 
@@ -51,7 +56,7 @@ def replacing_members(
         copies = [{name: next(left) for name in own} for own in names]
         for source, own in zip(sources, copies, strict=True):
             for name, partial in own.items():
-                shutil.copyfile(source / name, partial)
+                copy_file(source / name, partial)
         yield copies, list(left)
 
 

@@ -23,7 +23,7 @@ import xarray as xr
 
 from xletkf.core.times import time_dims
 from xletkf.io.atomic import replacing
-from xletkf.io.identity.digests import digest
+from xletkf.io.identity.digests import digest, file_digest
 from xletkf.io.restarts import Background, copy_member, files_of, open_background, open_member
 from xletkf.io.restarts.editing import is_like, pour
 from xletkf.io.restarts.members import Member
@@ -72,6 +72,9 @@ class _OnPaths(Command):
         for name, path in files_of(member.source).items():
             with path.open("rb") as file:
                 total.update(name.encode() + hashlib.file_digest(file, "sha256").digest())
+        for word in words[1:]:  # Such as the forcing of this span.
+            if os.path.isfile(word) and not Path(word).is_relative_to(folder):
+                total.update(str(file_digest(word)).encode())
         entry = member.shelf / total.hexdigest()[:24]
         if not entry.is_dir():
             super()._run_one((member, entry), words, folder, ticket)
@@ -117,7 +120,7 @@ class _OnPaths(Command):
             if ours is None or theirs is None or (is_like(ours, theirs) and not self.unchanged):
                 _shelve(file, target / name)
             else:
-                _put(source / name, target / name, link=False)
+                copy_member(source / name, target / name)
                 pour(theirs, target / name, self.unchanged)
 
 
@@ -222,7 +225,10 @@ class OnFiles(MemberModel):
                 )
             stack, record = contextlib.ExitStack(), -1 if self.record is None else self.record
             self.closing.push(stack)
-            self._open[keys] = stack.enter_context(open_background(paths, None, record)), stack
+            self._open[keys] = (
+                stack.enter_context(open_background(paths, None, record, True)),
+                stack,
+            )
         return self._open[keys][0]
 
     def write(self, ensemble: xr.Dataset, time: Any, outputs: Sequence[Path]) -> None:
