@@ -70,7 +70,7 @@ class SenseChecks:
         """A sentence or two for each. Fewer than `fewest` outside are no cause for one."""
         for code, name in self._names.items():
             rows = np.flatnonzero((observed.kind == code) & ~np.isnan(observed.value))
-            outside = np.count_nonzero(observed.status[rows] == layout.OUTSIDE)
+            outside = int(np.count_nonzero(observed.status[rows] == layout.OUTSIDE))
             if 2 * outside > len(rows) and outside >= fewest and (why := self._why(code, outside)):
                 yield f"{outside} of the {len(rows)} observations of {name} are outside: {why}"
             rows = rows[:: len(rows) // _SAMPLE + 1]

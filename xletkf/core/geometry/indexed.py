@@ -59,6 +59,7 @@ def _healpix(index: np.ndarray, attrs: dict[Any, Any]) -> tuple[np.ndarray, np.n
     """After Gorski et al. (2005): a cell's ring, from 1 in the north, and its place on it."""
     # Files from before CF 1.13 call these healpix_order and healpix_nside.
     scheme = str(attrs.get("healpix_order") or attrs["indexing_scheme"]).lower()
+    side: Any
     if scheme == "nuniq":
         side = 2 ** (np.searchsorted(4 ** np.arange(1, _FINEST + 2), index, "right") - 1)
         index = index - 4 * side**2
