@@ -204,8 +204,9 @@ def fixed(name, values, **attrs):
 
 
 def test_fixed_levels_that_cannot_be_are_named():
-    with pytest.warns(xl.XletkfWarning, match="as none on Earth do"):
-        misses(fixed("z_t", [500.0, 5e4, 5e5], units="m", positive="down"), "depth", [900])
+    for name in ("z_t", "depth"):
+        with pytest.warns(xl.XletkfWarning, match="as none on Earth do"):
+            misses(fixed(name, [500.0, 5e4, 5e5], units="m", positive="down"), "depth", [900])
     with pytest.warns(xl.XletkfWarning, match="not monotonic"):
         misses(fixed("z_t", [5.0, 50, 20], units="m", positive="down"), "depth", [10])
 

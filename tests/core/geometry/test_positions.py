@@ -161,3 +161,16 @@ def test_observations_by_site_keep_the_ring_beside_latitudes():
     obs, method = brute.observe(site=[2.5]), xl.LETKF(xl.Window(2))
     found = xl.analyze(data.assign(lat=("site", LON[0]), lon=("site", LON[0])), obs, method)
     xr.testing.assert_identical(found.u, xl.analyze(data, obs, method).u)
+
+
+def test_crocos_mask_has_1_for_water_whatever_its_standard_name():
+    data = plain().assign(mask_rho=(YX, LON < 5, {"standard_name": "land_binary_mask"}))
+    found = xl.analyze(data, brute.observe(lat=[62], lon=[3]), {"u": xl.LETKF()})
+    np.testing.assert_array_equal((found.u != data.u).any("member"), LON < 5)
+
+
+def test_degrees_are_no_row_numbers():
+    obs = brute.observe(lat=[2.0], lon=[3.0])
+    obs.lat.attrs, obs.lon.attrs = NORTH, EAST
+    with pytest.raises(ValueError, match="no position 'lat'"):
+        xl.analyze(xr.Dataset({"u": field(LAT, ("lat", "lon"))}), obs, xl.LETKF())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,14 @@ from xletkf.core.errors import warn
 from xletkf.core.geometry.angles import declared_role
 from xletkf.core.geometry.conventions import FACE_ENDING
 from xletkf.core.geometry.corners import Corners, along_axis
-from xletkf.core.geometry.levels import contradicts_positive, kind_of_level, measures
+from xletkf.core.geometry.levels import (
+    Levels,
+    contradicts_positive,
+    doubts_of_levels,
+    earthly_range,
+    kind_of_level,
+    measures,
+)
 from xletkf.core.geometry.metadata import Metadata
 from xletkf.core.labels import match_name
 from xletkf.core.times import as_numbers, as_times, decoded, kind_of, shown, time_dims
@@ -55,6 +63,10 @@ def along_dim(
             if contradicts_positive(label, nodes):
                 warn_of_sign(label, nodes)
         kind = None if bare else kind_of_level(label, nodes)
+        levels = replace(Levels.fixed(nodes, label), kind=kind, units=nodes.attrs.get("units"))
+        # An axis may have its labels in any order.
+        for doubt, _ in doubts_of_levels(np.sort(nodes.values)[:, None], earthly_range(levels)):
+            warn(f"{name!r} lies on levels ({label}) {doubt}")
         return along_levels(dim, values, targets, kind, log_pressure)
     return _along_labels(dim, label, decoded(nodes), column(observations, theirs)[rows])
 

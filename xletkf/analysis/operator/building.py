@@ -18,14 +18,20 @@ from xletkf.analysis.operator.axes import (
     ranges_along,
     warn_of_sign,
 )
-from xletkf.analysis.operator.interpolation import Column, Interpolator, doubts_of_levels
+from xletkf.analysis.operator.interpolation import Column, Interpolator
 from xletkf.analysis.operator.placing import level_of, vertical_labels
 from xletkf.analysis.plan import GEOMETRY_HINT, adjustment_of
 from xletkf.analysis.table import column, lacking, numbers
 from xletkf.core.errors import warn
 from xletkf.core.geometry import Grid
 from xletkf.core.geometry.corners import Corners, wet_only
-from xletkf.core.geometry.levels import Levels, contradicts_positive, earthly_range, kind_of_level
+from xletkf.core.geometry.levels import (
+    Levels,
+    contradicts_positive,
+    doubts_of_levels,
+    earthly_range,
+    kind_of_level,
+)
 from xletkf.kernels import layout
 from xletkf.kernels.layout import Observed
 
@@ -143,11 +149,9 @@ class OperatorBuilder:
     ) -> Interpolator:
         targets = level_of(self.observations, label, levels.units)[rows]
         origin = f"{label} from {levels.field.formula.text}"
-        variables, (source, *more) = (
-            self.domain.metadata.beside(name),
-            levels.field.formula.inputs or [None],
-        )
-        stored = variables[source] if source in variables and not more else None
+        source = levels.field.formula.text.removeprefix("-")
+        derived = levels.field.formula in self.domain.derived.values()
+        stored = None if derived else self.domain.metadata.beside(name).get(source)
         if levels.varies_along == {levels.dim}:
             nodes = levels.field(self.domain.fields.dataset).values.ravel().astype(float)
             if stored is not None and contradicts_positive(source, stored):

@@ -13,7 +13,7 @@ import xarray as xr
 from xletkf.analysis.quality_control import InflationAndBounds, is_invalid, looks_like_land
 from xletkf.core.errors import warn
 from xletkf.core.geometry.corners import Corners, wet_only
-from xletkf.core.geometry.levels import turns_back
+from xletkf.core.geometry.levels import doubts_of_levels
 from xletkf.core.quantities import nearest_turn, unwrapped
 
 _VALUES_AT_ONCE = 2**19
@@ -204,18 +204,6 @@ def sample(
     if period:
         found = np.where(np.isinf(found), -np.inf, np.angle(found) * period / (2 * np.pi))
     return found.T
-
-
-def doubts_of_levels(levels: np.ndarray, limits: tuple[float, float]) -> list[tuple[str, int]]:
-    """What is wrong with most columns of `[level, column]`, if anything, and with how many."""
-    found = {
-        "that are not monotonic. Do their terms have the right units, and the right names?": (
-            turns_back(levels)
-        ),
-        f"that reach beyond {limits[0]:g} to {limits[1]:g}, as none on Earth do. Are their "
-        "units and their sign right?": ((levels < limits[0]) | (levels > limits[1])).any(axis=0),
-    }
-    return [(doubt, int(wrong.sum())) for doubt, wrong in found.items() if wrong.mean() > 0.5][:1]
 
 
 def _between_levels(

@@ -75,11 +75,23 @@ def _pointing(kind: str, attrs: Mapping[Any, Any]) -> str:
     return kind if kind == "pressure" else way
 
 
-def turns_back(levels: np.ndarray) -> np.ndarray:
+def _turns_back(levels: np.ndarray) -> np.ndarray:
     """Which columns of `[level, ...]` both rise and fall. Missing levels and thin ones may be."""
     steps = np.diff(levels, axis=0)
     least = 1e-4 * np.fmax.reduce(np.abs(steps), axis=0, initial=0)
     return (steps > least).any(axis=0) & (steps < -least).any(axis=0)
+
+
+def doubts_of_levels(levels: np.ndarray, limits: tuple[float, float]) -> list[tuple[str, int]]:
+    """What is wrong with most columns of `[level, column]`, if anything, and with how many."""
+    found = {
+        "that are not monotonic. Do their terms have the right units, and the right names?": (
+            _turns_back(levels)
+        ),
+        f"that reach beyond {limits[0]:g} to {limits[1]:g}, as none on Earth do. Are their "
+        "units and their sign right?": ((levels < limits[0]) | (levels > limits[1])).any(axis=0),
+    }
+    return [(doubt, int(wrong.sum())) for doubt, wrong in found.items() if wrong.mean() > 0.5][:1]
 
 
 def earthly_range(levels: Levels) -> tuple[float, float]:

@@ -125,5 +125,7 @@ def _usual(metadata: Metadata, name: Hashable, grid: Grid | None) -> Land:
         dim = next((dim for dim in conventions.COUNTED_LEVEL_DIMS if dim in sizes), None)
         level = xr.Variable((dim,), np.arange(sizes[dim])) if dim else 0
         wet = wet - conventions.WET_LEVEL_COUNTS[key] - level
-    water = _CF_MASKS.get(variables[key].attrs.get("standard_name", ""), True)
+    # CROCO calls mask_rho a land_binary_mask, and yet has 1 for water, as ROMS does.
+    by_name = conventions.MASK_NAMES.fullmatch(str(key))
+    water = by_name or _CF_MASKS.get(variables[key].attrs.get("standard_name", ""), True)
     return _land(metadata, name, wet > 0 if water else wet == 0, key, stated=False)

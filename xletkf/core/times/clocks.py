@@ -97,7 +97,10 @@ def _from_parts(data: xr.Dataset, member_dim: Hashable) -> Clock | None:
     if not row or any(data.sizes.get(dim, 1) > 1 for dim in (*time_dims(data), "TSTEP")):
         return None
     parts = [data.variables.get(key, data.attrs.get(key)) for key in row]
-    if any(np.size(np.asarray(each)) > 1 and getattr(each, "dims", ()) != (member_dim,) for each in parts):
+    if any(
+        np.size(np.asarray(each)) > 1 and getattr(each, "dims", ()) != (member_dim,)
+        for each in parts
+    ):
         return None
     columns = np.broadcast_arrays(*(np.ravel(np.asarray(each)) for each in parts))
     dates = [_joined(dict(zip(row.values(), e, strict=True))) for e in zip(*columns, strict=True)]
