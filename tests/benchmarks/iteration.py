@@ -59,7 +59,9 @@ def twin(case, seed):
 
 
 def errors(run):
-    return [float(run[name][SCORED].mean()) for name in ("state_rmse", "forcing_rmse") if name in run]
+    return [
+        float(run[name][SCORED].mean()) for name in ("state_rmse", "forcing_rmse") if name in run
+    ]
 
 
 def ours(case, ensemble, obs, truth):
@@ -81,7 +83,9 @@ def best_plain(ensemble, obs, truth):
             if "forcing" in method:
                 method["forcing"] = xl.LETKF(xl.GaspariCohn(half_width), 1.02)
             try:
-                found.append(errors(xl.assimilate(MODEL, ensemble, obs, method, truth=truth, rotate=True)))
+                found.append(
+                    errors(xl.assimilate(MODEL, ensemble, obs, method, truth=truth, rotate=True))
+                )
             except xl.BlowUpError:
                 continue
     return min(found)
@@ -127,7 +131,9 @@ def timing(python, folder):
     seconds, _ = median_of(lambda: ours(case, *given))
     for what, tolerance in (("its default of no early end", 0.0), ("its advised wtol", 1e-5)):
         other = theirs(case, *given, python, folder, tolerance)[1]
-        print(f"time: {other / seconds:.1f} times DAPPER with {what} ({seconds:.2f} s, {other:.2f} s)")
+        print(
+            f"time: {other / seconds:.1f} times DAPPER with {what} ({seconds:.2f} s, {other:.2f} s)"
+        )
 
 
 def linear():

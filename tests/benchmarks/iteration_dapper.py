@@ -21,7 +21,11 @@ def with_forcing(ensemble, t, dt):
 
 def main(problem, answer):
     given = dict(np.load(problem))
-    (members, size), steps, cycles = given["ensemble"].shape, int(given["steps"]), len(given["values"])
+    (members, size), steps, cycles = (
+        given["ensemble"].shape,
+        int(given["steps"]),
+        len(given["values"]),
+    )
     operator = modelling.partial_Id_Obs(size, np.arange(40))
     operator["noise"] = 1.0
     model = modelling.HiddenMarkovModel(

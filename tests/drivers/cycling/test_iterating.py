@@ -84,7 +84,8 @@ def test_a_nonlinear_model_follows_the_oracle(half_width, lag):
     def cycles(states, count):
         return oracle.runge_kutta(lambda x: oracle.lorenz96_rate(x, 8), states, 0.05, 4 * count)
 
-    obs = observed([0.2, 0.4, 0.6], error_std=1)
+    truth = xl.simulate(xl.Lorenz96(), FIRST[0], [0.2, 0.4, 0.6])
+    obs = xl.observe(truth, pd.DataFrame({"site": SITES}), error_std=1)
     method = xl.LETKF(half_width and xl.GaspariCohn(half_width), 1.1)
     run = xl.assimilate(xl.Lorenz96(), FIRST, obs, method, iterations=4, lag=lag, keep="ensembles")
     weights = oracle.gaspari_cohn(oracle.ring_distance(range(10), SITES, 10), half_width or np.inf)
@@ -136,7 +137,7 @@ def test_hidden_state_is_restored_and_a_checkpoint_gives_the_same_bits(tmp_path,
         return advance(*arguments)
 
     monkeypatch.setattr(xl.PerMember, "_advance", counted)
-    arguments = xl.PerMember(growing), PARAMETERS, observed([1, 2, 3]), METHOD
+    arguments = xl.PerMember(growing), PARAMETERS, observed([1, 2, 3], 2), METHOD
     options = {"iterations": 2, "lag": lag}
     whole = xl.assimilate(*arguments, **options)
     assert whole.model_runs.sum() == len(calls)
@@ -156,20 +157,39 @@ def test_one_iteration_is_the_plain_filter():
     assert run.model_runs.values.tolist() == [1, 1]
 
 
-def test_a_member_that_fails_in_a_rerun():
+def test_a_rerun_that_blows_up_gives_way_to_the_plain_analysis():
     def failing(ensemble, start, end):
         calls.append(end)
         return mixing(ensemble, start, end).where((ensemble.member > 0) | (len(calls) != 4))
 
     arguments, calls = (FIRST, observed([1, 2, 3]), xl.LETKF()), []
-    with pytest.raises(xl.BlowUpError, match="in a rerun for cycle 2") as caught:
-        xl.assimilate(failing, *arguments, iterations=3)
-    assert caught.value.run.sizes["time"] == 1
-    calls.clear()
-    with pytest.warns(xl.XletkfWarning, match="In 1 cycles a member failed in a rerun"):
-        run = xl.assimilate(failing, *arguments, iterations=3, lag=2, on_failure="replace")
+    with pytest.warns(xl.XletkfWarning, match="in 1 a member failed in a rerun"):
+        run = xl.assimilate(failing, *arguments, iterations=3, lag=2)
     assert run.iterations.values.tolist() == [2, 1, 2]
     xr.testing.assert_allclose(run.state_final, xl.assimilate(mixing, *arguments).state_final)
+
+
+def test_an_error_in_a_rerun_is_raised_unless_members_may_fail():
+    def raising(member, start, end):
+        calls.append(end)
+        return 1 / 0 if len(calls) == 7 else member
+
+    arguments, calls = (xl.PerMember(raising), FIRST, observed([1]), xl.LETKF()), []
+    with pytest.raises(ZeroDivisionError, match="in a rerun for cycle 1"):
+        xl.assimilate(*arguments, iterations=3)
+    calls.clear()
+    with pytest.warns(xl.XletkfWarning, match="failed in a rerun"):
+        xl.assimilate(*arguments, iterations=3, on_failure="replace")
+
+
+def test_so_does_an_iteration_that_cannot_reach_the_errors():
+    def carrying(ensemble, start, end):
+        return ensemble.roll(site=5)
+
+    arguments = carrying, FIRST, observed([1], error_std=0.1), xl.LETKF(xl.Window(1))
+    with pytest.warns(xl.XletkfWarning, match="in 1 of 1 cycles"):
+        run = xl.assimilate(*arguments, iterations=5)
+    xr.testing.assert_equal(run.state_final, xl.assimilate(*arguments).state_final)
 
 
 class Idle(xl.Filter):

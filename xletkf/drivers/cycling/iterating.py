@@ -9,12 +9,16 @@ of the window. If the last step made it A X, and the model predicts P from that,
 is what the model, linearized about the present estimate, would predict from X itself. An ordinary
 analysis of X with these predictions is the next step. With localization A differs from place to
 place, and each observation takes the one at its own position.
+
+Gauss-Newton steps can run away. So a cycle's result stands only if its members fit the observations
+as well as the plain analysis of the forecast would, and else that analysis takes its place.
 """
 
 from __future__ import annotations
 
 import copy
 import functools
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any
@@ -29,6 +33,7 @@ from xletkf.analysis.tiles import make_tiles
 from xletkf.core.geometry.trees import periodic_tree
 from xletkf.drivers.cycling.cycles import Cycles
 from xletkf.drivers.cycling.in_matrix import InMatrix, Waiting
+from xletkf.drivers.cycling.watch import misfit_of, noise_level
 from xletkf.kernels import layout
 from xletkf.kernels.layout import Tiles
 from xletkf.models.members.failures import Redraw, member_labels
@@ -37,10 +42,10 @@ from xletkf.models.members.failures import Redraw, member_labels
 _CONVERGED = 0.3
 # A step that is no larger than rounding needs no further run.
 _ROUNDING = 1e-11
-# The model's sensitivity cannot grow this much from one linearization to another, cycle upon cycle.
-_RUNAWAY = 4.0
+# The plain analysis's misfit is itself an estimate, from a linear operator.
+_TOLERATED = 1.05
 # What is kept of each cycle.
-_UPDATES, _RUNS, _GROWTH = range(3)
+_UPDATES, _RUNS = range(2)
 
 
 def _sites_at(network: Network, index: int) -> Callable[[np.ndarray], np.ndarray]:
@@ -90,28 +95,38 @@ class Transforms:
         self._weights = self._identity[: self._ordinary].mean(axis=0)
 
     def step(self, innovations: Innovations, threads: int) -> float:
-        """Follow an analysis. The result is its largest move, in the spread that it leaves."""
+        """Follow an analysis, and give its largest move in the spread that it leaves, or NaN."""
         if self._near[0] is not innovations.neighbours:  # Each remembers one set of tiles.
             self._near = innovations.neighbours, copy.copy(innovations.neighbours)
         self._matrices[...], members = self._identity, self._ordinary
         own = replace(innovations, neighbours=self._near[1], plain=innovations.departures is None)
         own.update(self._ensemble, self._tiles, threads)
-        self._inverses = np.linalg.inv(self._matrices)
+        try:
+            self._inverses = np.linalg.inv(self._matrices)
+        except np.linalg.LinAlgError:
+            return math.nan
         weights = self._matrices[:, :members].sum(axis=1) / members
         move = (weights - self._weights)[:, None] @ self._inverses
         self._weights = weights
-        return float(np.sqrt((members - 1) * (move * move).sum(axis=2).max()))
+        return math.sqrt((members - 1) * (move * move).sum(axis=2).max())
+
+    def misfit(self, innovations: Innovations) -> float:
+        """As `misfit_of`, after the step that was last followed, were all linear."""
+        batch, members = innovations.batch, self._ordinary
+        gaps = batch.innovation[self._rows, None] - batch.anomalies[self._rows, :members]
+        gaps = self._times(self._matrices[:, :members, :members], gaps)
+        return math.sqrt((members - 1) * np.vdot(gaps, gaps) / gaps.size)
 
     def undo(self, predicted: np.ndarray) -> None:
         """Turn `predicted[obs, member]` into those of the prior, in place."""
         own = predicted[self._rows]
-        origin = own[:, :1].copy()  # Its size would cost the anomalies their digits.
-        own -= origin
-        if len(self._inverses) == 1:
-            own = own @ self._inverses[0].T
-        else:
-            own = (self._inverses[self._owner] @ own[..., None])[..., 0]
-        predicted[self._rows] = own + origin
+        origin = own[:, :1]  # Its size would cost the anomalies their digits.
+        predicted[self._rows] = self._times(self._inverses, own - origin) + origin
+
+    def _times(self, matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        if len(matrices) == 1:
+            return vectors @ matrices[0].T
+        return (matrices[self._owner] @ vectors[..., None])[..., 0]
 
 
 class Iterated(InMatrix):
@@ -133,7 +148,7 @@ class Iterated(InMatrix):
             self.interface.template = present
         self._note = history.note("iteration")
         self._note.setdefault("first", 0)  # No window reaches back beyond this cycle.
-        self._counts = history.series("iteration", (3,))
+        self._counts = history.series("iteration", (2,), np.int32)
         self._batch = layout.new_batch(cycles.members, cycles.most_observations)
         unknown = np.full(len(observed.value), np.nan)
         self._observed = observed._replace(
@@ -164,7 +179,7 @@ class Iterated(InMatrix):
         return found
 
     def update(self, cycle: int, innovations: Innovations, rotation: np.ndarray | None) -> None:
-        self._counts[cycle] = 0, 1, np.nan
+        self._counts[cycle] = 0, 1
         super().update(cycle, innovations, rotation)
 
     def analyse(self, cycle: int, innovations: Innovations, rotation: np.ndarray | None) -> None:
@@ -174,51 +189,51 @@ class Iterated(InMatrix):
             super().analyse(cycle, innovations, rotation)
             return
         arrays = self.values, self.ensemble.adaptive, self.copies.ensemble.values
-        may_fail = self.cycles.settings.on_failure == "replace"
-        before, template = [each.copy() for each in arrays if may_fail], self.interface.template
+        before, template = [each.copy() for each in arrays], self.interface.template
         if not self._iterate(first, cycle, innovations, rotation):
             for each, saved in zip(arrays, before, strict=True):
                 each[...] = saved
             self.interface.template, self._note["first"] = template, cycle + 1
-            self._note["failed"], self._counts[cycle, _UPDATES] = self._note.get("failed", 0) + 1, 1
+            self._counts[cycle, _UPDATES] = 1
             super().analyse(cycle, innovations, rotation)
 
     def _iterate(
         self, first: int, cycle: int, innovations: Innovations, rotation: np.ndarray | None
     ) -> bool:
-        """False if a member failed in a rerun, where that is allowed."""
-        cycles, values, most = self.cycles, self.values, self.cycles.settings.iterations
-        assert most is not None
+        """Whether the result stands."""
+        cycles, values, most = self.cycles, self.values, self.cycles.settings.iterations or 1
         slot, waiting = first % self._length, cycles.waiting(cycle)
         prior = self._starts[slot].copy()
         self.state.unwrap(prior)
         transforms, latest = self._transforms(cycle, innovations, waiting), innovations
         tiles, threads = self._trial_tiles(waiting), self.threads_for(self.tiles(waiting))
-        for iteration in range(1, most):
-            move = transforms.step(latest, threads)
-            if iteration > 1 and move < _CONVERGED:
-                break
+        if math.isnan(transforms.step(latest, threads)):
+            return False
+        limit = _TOLERATED * max(transforms.misfit(innovations), noise_level(innovations.used))
+        for iteration in range(2, most + 1):
             values[...] = prior
             latest.update(self.ensemble, tiles, threads)
-            if not self._rerun(first, cycle, predicts=True):
+            if not self._rerun(first, cycle):
                 return False
             transforms.undo(self._batch.anomalies[:, : cycles.members])
             latest = self._compared(cycle, innovations)
-        else:
-            iteration, move = most, np.inf
+            fits = transforms.misfit(latest) <= limit  # before any scheme restores the spread
+            self._counts[cycle, _UPDATES], move = iteration, transforms.step(latest, threads)
+            if math.isnan(move):
+                return False
+            if move < _CONVERGED:
+                break
         end = values.copy()
         values[...] = prior
         super().analyse(cycle, latest, rotation)
-        used = innovations.batch.kind[: innovations.count] >= 0
-        powers = [each.batch.power[: each.count][used].sum() for each in (latest, innovations)]
-        self._counts[cycle, [_UPDATES, _GROWTH]] = (
-            iteration,
-            powers[0] / powers[1] if powers[1] else np.nan,
-        )
         if move < _ROUNDING**0.5 and self._is_as_run(slot):
             values[...] = end
-        elif not self._rerun(first, cycle, predicts=False):
+        elif not self._rerun(first, cycle):
             return False
+        elif not fits:
+            after = self._compared(cycle, innovations)
+            if not (after.used and misfit_of(after, cycles.plan.ordinary) <= limit):
+                return False
         self.state.unwrap(values)
         return True
 
@@ -228,7 +243,7 @@ class Iterated(InMatrix):
             limit = _ROUNDING * np.ptp(self.values, axis=0) + 1e-15 * np.abs(self.values)
             return not (np.abs(self.values - self._starts[slot]) > limit).any()
 
-    def _rerun(self, first: int, last: int, predicts: bool) -> bool:
+    def _rerun(self, first: int, last: int) -> bool:
         """Run the matrix through the window, from the hidden state that it had at the start."""
         cycles, schedule = self.cycles, self.cycles.schedule
         self._starts[first % self._length] = self.values
@@ -240,12 +255,16 @@ class Iterated(InMatrix):
             for stop in range(schedule.first_stop[cycle], schedule.first_stop[cycle + 1]):
                 if failures := self.forecast(stop):
                     fields = cycles.plan.fields
-                    if cycles.settings.on_failure == "replace":
+                    # A blow-up is the step's doing. What the model raises is the user's to see.
+                    if cycles.settings.on_failure == "replace" or not any(
+                        each.error for each in failures
+                    ):
+                        self._note["failed"] = self._note.get("failed", 0) + 1
                         return False
                     when = f"at time {schedule.stops[stop]}, in a rerun for cycle {last + 1}"
                     labels = member_labels(fields.dataset, fields.member_dim)
                     cycles.tolerance.check(failures, labels, when)
-                if predicts and cycle == last:
+                if cycle == last:
                     rows = slice(*schedule.first_obs[stop : stop + 2].tolist())
                     out = self._batch.anomalies[rows.start - cycles.edges[last] :]
                     self.predict(rows, stop, out, inflated=False)
@@ -305,27 +324,24 @@ class Iterated(InMatrix):
         return saved | {"window": window}
 
     def tallies(self) -> dict[str, tuple[np.ndarray, str]]:
-        counts = self._counts[: self.cycles.history.done, :_GROWTH].astype(np.int32)
+        counts = np.array(self._counts[: self.cycles.history.done])
         return {
             "iterations": (counts[:, _UPDATES], "analyses of the cycle's observations"),
             "model_runs": (counts[:, _RUNS], "runs of the ensemble, each through one cycle"),
         }
 
     def warnings(self) -> list[str]:
-        found = []
-        if failed := self._note.get("failed"):
-            found.append(
-                f"In {failed} cycles a member failed in a rerun, so they were not iterated."
-            )
-        growth = self._counts[: self.cycles.history.done, _GROWTH]
-        if (growth > _RUNAWAY).sum() > np.isfinite(growth).sum() / 2:
-            found.append(
-                "In most cycles, narrowing the ensemble at the start did not narrow its forecast, "
-                "so iterations= does harm. The model adds noise or has hidden state that differs "
-                "between members, or it carries errors further than the localization reaches. "
-                "Leave out iterations=, or widen the localization or shorten the lag."
-            )
-        return found
+        updates, runs = self._counts[: self.cycles.history.done].T
+        tried, failed = np.count_nonzero(runs > 1), self._note.get("failed", 0)
+        undone = np.count_nonzero((runs > 1) & (updates == 1))
+        if not failed and undone <= tried / 4:
+            return []
+        return [
+            f"The plain analysis took the place of the iteration in {undone} of {tried} cycles: in "
+            f"{failed} a member failed in a rerun, and in {undone - failed} the iteration fitted "
+            "the observations worse. Perhaps the model adds noise, or carries errors further than "
+            "the localization reaches. Widen that, shorten the lag, or leave out iterations=."
+        ]
 
 
 def _leading_groups(network: Network, waiting: Waiting) -> np.ndarray:

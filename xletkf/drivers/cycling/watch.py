@@ -9,6 +9,7 @@ from contextvars import ContextVar
 
 import numpy as np
 
+from xletkf.analysis.innovations import Innovations
 from xletkf.core.errors import DivergenceWarning, warn
 
 # A consistent filter has an innovation ratio near 1. One that merely lacks physics reaches 10.
@@ -54,3 +55,15 @@ def warn_if_lost(times: np.ndarray, trend: np.ndarray) -> None:
             "times what it expected. Try a smaller radius, more inflation or more members, check "
             "the error variance, or let xletkf.estimate choose. run.lost marks the cycles."
         )
+
+
+def misfit_of(compared: Innovations, members: int) -> float:
+    """The RMS over members and observations of their differences, in observation errors."""
+    batch, count = compared.batch, compared.count
+    squared = batch.innovation[:count] ** 2 + batch.power[:count] / members
+    return math.sqrt((members - 1) * squared[batch.kind[:count] >= 0].sum() / compared.used)
+
+
+def noise_level(observations: int) -> float:
+    """The misfit that the errors alone exceed one time in forty."""
+    return math.sqrt(1 + 2 * math.sqrt(2 / observations))
