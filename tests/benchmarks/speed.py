@@ -1,6 +1,6 @@
-"""Measure xletkf through its public API, beside batched NumPy and DAPPER.
+"""Measure xletkf through its public API, beside PDAF, DAPPER and batched NumPy.
 
-python tests/benchmarks/speed.py [CASE ...] [--dapper PYTHON]
+python tests/benchmarks/speed.py [CASE ...] [--pdaf PROGRAM] [--dapper PYTHON]
 """
 
 import argparse
@@ -20,6 +20,7 @@ import numba
 import numpy as np
 import speed_analyses
 import speed_cycles
+import speed_grids
 
 _PRINT_ASSEMBLY = """
 import xletkf as xl
@@ -50,6 +51,11 @@ def assembly(_):
 
 
 CASES = {
+    "pdaf": speed_grids.pdaf,
+    "limits": speed_grids.limits,
+    "vertical": speed_grids.vertical,
+    "float32": speed_grids.single,
+    "members": speed_grids.members,
     "paper": speed_cycles.paper,
     "dapper": speed_cycles.state_only,
     "python": speed_cycles.python_model,
@@ -76,6 +82,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--dapper", metavar="PYTHON", help="an interpreter that has DAPPER")
+    parser.add_argument("--pdaf", metavar="PROGRAM", help="the peer that speed_grids.py describes")
     parser.add_argument("--cycles", type=int, default=1500)
     parser.add_argument("--points", type=int, default=100_000)
     options = parser.parse_args()

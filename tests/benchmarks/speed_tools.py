@@ -15,6 +15,15 @@ def median_of(function):
     return np.median(timeit.repeat(function, "gc.enable()", time.process_time, REPEATS, 1)), result
 
 
+def medians_in_turns(*functions):
+    """The same for several functions. Taking turns spreads a slow minute over them all."""
+    rounds = [
+        [timeit.timeit(each, "gc.enable()", time.process_time, 1) for each in functions]
+        for _ in range(1 + REPEATS)
+    ]
+    return np.median(rounds[1:], axis=0)
+
+
 def best_of(repeats, function):
     """The shortest time of several calls, and the result."""
     times = []
