@@ -48,9 +48,35 @@ def test_on_the_sphere_it_is_near_the_exact_analysis_in_any_chunks(inflation):
     np.testing.assert_array_equal(coarse.sel(lon=50), field.sel(lon=50))
 
 
+def test_between_levels_it_blends_the_corners_of_a_triangle():
+    field = brute.random_ensemble({"z": np.arange(-2.0, 7), "x": np.arange(13.0)})
+    obs = brute.observe(x=np.linspace(0, 12, 15), z=np.linspace(-2, 6, 15)[::-1])
+    method = xl.LETKF(xl.GaspariCohn(5), vertical={"z": xl.GaspariCohn(3)}, coarse=[4, 2])
+    both = xr.Dataset({"u": field, "flat": field.isel(z=0, drop=True)})
+    found = xl.analyze(both, obs, method, geometry=xl.Cartesian("x"))
+    expected, flat, predicted = 0, 0, brute.interpolated(field, obs)
+    for x in range(0, 13, 4):
+        near = xr.Variable("obs", oracle.gaspari_cohn(abs(obs.x.values - x), 5))
+        a = (field.x - x) / 4
+        flat += (1 - abs(a)).clip(0) * brute.analysis(both.flat, predicted, obs, near)
+        for z in range(-2, 7, 2):
+            b, weights = (field.z - z) / 2, near * oracle.gaspari_cohn(abs(obs.z.values - z), 3)
+            hat = 1 - np.maximum(np.maximum(abs(a), abs(b)), abs(a - b))
+            expected += hat.clip(0) * brute.analysis(field, predicted, obs, weights)
+    brute.assert_close(found.u, expected.transpose(*field.dims))
+    brute.assert_close(found.flat, flat.transpose(*both.flat.dims))
+
+
 @pytest.mark.parametrize(
     "settings",
-    [{"localization": None}, {"coarse": 9}, {"coarse": 0}, {"vertical": {"z": xl.Window(1)}}],
+    [
+        {"localization": None},
+        {"coarse": 9},
+        {"coarse": 0},
+        {"coarse": (2, 1)},
+        {"vertical": {"z": xl.Window(1)}},
+        {"vertical": {"z": xl.Window(1)}, "coarse": (2, 3)},
+    ],
 )
 def test_what_it_cannot_serve_is_refused(settings):
     with pytest.raises(ValueError, match="coarse"):

@@ -1,6 +1,4 @@
-"""Large grids with many levels, whose transforms are written as matrices, in any memory layout."""
-
-from unittest import mock
+"""Grids with many levels, whose transforms are written as matrices, in any memory layout."""
 
 import brute_force as brute
 import numpy as np
@@ -11,17 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xletkf as xl
-from xletkf.analysis import innovations
 
 LINE = xl.Cartesian("x")
-
-
-def as_if_large(*arguments, **options):
-    with (
-        mock.patch.object(innovations, "_DEEP_VALUES", 0),
-        mock.patch.object(innovations, "update_tiles", side_effect=AssertionError),
-    ):
-        return xl.analyze(*arguments, **options)
 
 
 def problem(members, levels, count, variance=1.0):
@@ -41,7 +30,7 @@ def test_it_equals_the_oracle_by_every_route(members, levels, count, variance):
     x, z = obs.x.values.astype(int), obs.z.values.astype(int)
     weights = oracle.gaspari_cohn(abs(field.x.values[:, None] - x), 2)
     given = field.values, field.values[:, z, x], obs.value.values, variance, weights
-    found = as_if_large(field, obs, xl.LETKF(xl.GaspariCohn(2)), geometry=LINE)
+    found = xl.analyze(field, obs, xl.LETKF(xl.GaspariCohn(2)), geometry=LINE)
     expected = oracle.local_analysis(*given, oracle.svd_transforms)
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9 / min(variance, 1) ** 0.5)
     np.testing.assert_array_equal(found[..., 16:], field[..., 16:])
@@ -56,12 +45,15 @@ def test_it_equals_the_oracle_by_every_route(members, levels, count, variance):
         {"bounds": (0, None)},
     ],
 )
-def test_schemes_bounds_and_gaps_are_as_on_a_small_grid(count, settings):
+def test_schemes_bounds_and_gaps_are_as_with_few_levels(count, settings):
     field, obs = problem(9, 18, count)
     field = field.clip(0).where((field.z < 9) | (field.x > 4))
-    given = field, obs, xl.LETKF(xl.GaspariCohn(3), **settings)
+    # Noise is keyed in the order of the dimensions' names, so this gives both the same.
+    field, obs = field.rename(z="level"), obs.rename(z="level")
+    rest = obs, xl.LETKF(xl.GaspariCohn(3), **settings)
     options = {"geometry": LINE, "mask": field.x != 15, "seed": 1}
-    brute.assert_close(as_if_large(*given, **options), xl.analyze(*given, **options))
+    many, few = (xl.analyze(field[:, :levels], *rest, **options) for levels in (18, 12))
+    brute.assert_close(many.isel(level=slice(12)), few)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xletkf as xl
-from xletkf.kernels import quadrature
+from xletkf.kernels import copying, quadrature
 
 # The drawn radii include ones that reach nothing.
 pytestmark = pytest.mark.filterwarnings("ignore:No observation reaches")
@@ -66,6 +66,36 @@ def test_it_stays_accurate_for_any_error_variance(variance, members, count):
     found = xl.analyze(ensemble, obs, xl.LETKF(xl.Window(90)))
     exact = expected(ensemble, obs, lambda d: d <= 90, transforms=oracle.svd_transforms)
     np.testing.assert_allclose(found, exact, 0, 1e-9)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
+@pytest.mark.parametrize(
+    ("members", "count", "variance", "rank"),
+    [(150, 300, 30, None), (150, 300, 1, 5), (200, 120, 1, None), (60, 60, 0.3, None)],
+    ids=["quickly", "breaking down", "slowly", "not in time"],
+)
+def test_so_does_one_row_of_many_members_by_iteration(members, count, variance, rank, scale):
+    ensemble, obs = problem(members, 60, count, seed=members, rank=rank)
+    obs["error_variance"] *= variance
+    other = problem(members, 60, 1, seed=1)[0]
+    other[:, 3], other[0, 5] = 2.0, np.nan
+    both = xr.Dataset({"u": ensemble, "p": other * scale})
+    with pytest.warns(UserWarning, match="missing in only some"):
+        found = xl.analyze(both, obs, {"p": xl.LETKF(xl.GaspariCohn(20))}).p / scale
+    predicted = brute.interpolated(ensemble, obs, {"site": 60})
+    distance = brute.gap(ensemble, obs, "site", 60)
+    weights = distance.copy(data=oracle.gaspari_cohn(distance.values, 20))
+    exact = brute.analysis(other.fillna(0), predicted, obs, weights).where(other.site != 5, other)
+    np.testing.assert_allclose(found, exact.transpose(*found.dims), 0, 1e-10)
+
+
+@settings(max_examples=20)
+@given(members=st.integers(5, 9), first=st.integers(0, 9), seed=seeds)
+def test_extremes_are_numpys(members, first, seed):
+    odd = np.random.default_rng(seed).choice([0, np.nan, np.inf, -np.inf], (members, 7000))
+    values = np.random.default_rng(seed).normal(size=odd.shape)
+    values = np.where(values > 1, odd, values)[:, first:]
+    np.testing.assert_array_equal(copying.extremes(values), [values.min(0), values.max(0)])
 
 
 @given(members=st.integers(2, 60), sites=st.integers(4, 20), count=st.integers(1, 40), seed=seeds)

@@ -42,7 +42,8 @@ class LETKF:
             localization's, as `{"sst": 50}` for a dense network among sparse ones.
         coarse: Compute the transforms only this far apart, in the geometry's units, and
             interpolate them. About half the half-width is much quicker on a fine grid, and nearly
-            as accurate. Runs, footprints and correlated errors do not use it.
+            as accurate. With `vertical` it is a pair, whose second spacing is in that coordinate's
+            units. Footprints and correlated errors do not use it.
         start_after: In a run, pass the variable through for this many cycles, as while the state
             spins up. A single analysis does not heed it.
         transform: How the bounds are kept. With "log" (one bound) or "logit" (two), the variable
@@ -68,7 +69,7 @@ class LETKF:
     bounds: tuple[Bound, Bound] | None = None
     start_after: int = 0
     radii: Mapping[str, float] | None = None
-    coarse: float | None = None
+    coarse: float | tuple[float, float] | None = None
     transform: str | None = None
     static: xr.DataArray | xr.Dataset | None = None
     static_weight: float | None = None
@@ -89,7 +90,7 @@ class LETKF:
             object.__setattr__(self, "vertical", dict(self.vertical))
         if isinstance(self.observed, str):
             object.__setattr__(self, "observed", (self.observed,))
-        for name in ("inflation", "observed", "bounds"):
+        for name in ("inflation", "observed", "bounds", "coarse"):
             if isinstance(getattr(self, name), list | set):
                 object.__setattr__(self, name, tuple(getattr(self, name)))
         check_count("start_after", self.start_after)
@@ -109,12 +110,18 @@ class LETKF:
     def _check_coarse(self) -> None:
         if self.coarse is None:
             return
-        check_number("coarse", self.coarse, positive=True)
-        length = getattr(self.localization, "_length", None)
-        if self.vertical or not isinstance(length, int | float):
-            raise ValueError("coarse needs a localization of one length, and no vertical one.")
-        if self.coarse > length:
-            raise ValueError(f"coarse={self.coarse} is wider than {self.localization} can bear.")
+        spacings = self.coarse if isinstance(self.coarse, tuple) else (self.coarse,)
+        tapers = [self.localization, *(self.vertical or {}).values()]
+        if len(spacings) != len(tapers):
+            raise ValueError(
+                "coarse must be one spacing or, with vertical=, a horizontal and a vertical one."
+            )
+        for spacing, taper in zip(spacings, tapers, strict=True):
+            check_number("coarse", spacing, positive=True)
+            if not isinstance(length := getattr(taper, "_length", None), int | float):
+                raise ValueError("coarse needs a localization of one length.")
+            if spacing > length:
+                raise ValueError(f"coarse={self.coarse} is wider than {taper} can bear.")
 
     def _check_radii(self) -> None:
         if self.radii is None:

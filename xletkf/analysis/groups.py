@@ -35,7 +35,7 @@ class Group:
     inputs: dict[int, xr.Variable]  # the height and the radii, by their place in a site
     sizes: dict[Hashable, int]  # the dimensions along which the transform changes
     curves: tuple[np.ndarray | None, ...] = (None, None)  # the tables of users' tapers
-    spacing: float = 0.0  # of the lattice on which the transforms are computed, if there is one
+    spacing: tuple[float, ...] = ()  # of a lattice of transforms: horizontal, then any vertical
     static_weight: float = 0.0
     own: Filter | None = None  # a user's, in place of the LETKF
 
@@ -130,7 +130,9 @@ def group_of(
         getattr(each, "_curve", None) if on else None
         for each, on in zip(localizations, tapers, strict=True)
     )
-    spacing = float(chosen.coarse or 0) if grid else 0.0
+    # A field without levels has no vertical spacing.
+    spacings = np.ravel(chosen.coarse if chosen.coarse and grid else []).astype(float).tolist()
+    spacing = tuple(spacings[: 1 + (VERTICAL in inputs)])
     return Group(
         *((name,), grid, (tapers[0], tapers[1]), observed, radii, inputs, sizes, curves, spacing),
         static_weight=float(chosen.static_weight or 0),

@@ -22,14 +22,11 @@ from xletkf.analysis.plan import Plan
 from xletkf.analysis.roles import Departures, perturbations, predict_static
 from xletkf.core.threads import map_threads
 from xletkf.kernels import layout
-from xletkf.kernels.dense import ROWS_AT_ONCE, room
 from xletkf.kernels.innovations import scale_batch
 from xletkf.kernels.lanes import WIDTH
 from xletkf.kernels.layout import Batch, Candidates, Ensemble, Observed, Scratch, Tiles
-from xletkf.kernels.update import update_deep_tiles, update_tiles
+from xletkf.kernels.update import update_tiles
 
-# Writing a transform as a matrix costs as much as half the members' rows, and seconds to compile.
-_DEEP_ROWS, _DEEP_VALUES = 16, 10**7
 # With fewer tiles than this for each, threads cost more than they save.
 TILES_PER_THREAD = 64
 
@@ -70,13 +67,7 @@ class Neighbours:
 
 def has_one_kernel(plan: Plan) -> bool:
     """Whether `update_tiles` serves every group, as the compiled loop needs."""
-    variables = plan.fields.dataset.variables
-    return not plan.has_roles and not any(
-        group.spacing
-        or group.own is not None
-        or sum(variables[name].size for name in group.names) >= _DEEP_VALUES
-        for group in plan.groups
-    )
+    return not (plan.has_roles or any(g.spacing or g.own is not None for g in plan.groups))
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,8 +219,10 @@ class Innovations:
             elif step is not None:
                 # Python code gains nothing from threads, and sees an unlocalized variable whole.
                 self._update_by(step, ensemble, tiles, first, last, None if group.own else threads)
+            elif group.spacing:
+                self._update_coarsely(ensemble, tiles, first, last, threads)
             else:
-                self._update_group(ensemble, tiles, first, last, threads)
+                self._update_plainly(ensemble, tiles, first, last, threads)
 
     def _update_by(
         self,
@@ -270,27 +263,14 @@ class Innovations:
         if threads > 1:
             scratches.clear()  # Their threads have ended.
 
-    def _update_group(
+    def _update_coarsely(
         self, ensemble: Ensemble, tiles: Tiles, first: int, last: int, threads: int | None
     ) -> None:
-        group, members = self.network.plan.groups[tiles.group[first]], len(ensemble.values)
-        rows = int(tiles.first_row[first + 1] - tiles.first_row[first])
-        values = math.prod(group.sizes.values()) * rows * members
-        is_deep = rows >= max(_DEEP_ROWS, 0.6 * members) and values >= _DEEP_VALUES
-        if not (group.spacing or is_deep):
-            self._update_plainly(ensemble, tiles, first, last, threads)
-            return
+        batch = Batch(*(each[: self.count] for each in self.batch))
 
         def update(span: tuple[int, int]) -> None:
             some = tiling.some_tiles(tiles, *span)
-            batch = Batch(*(each[: self.count] for each in self.batch))
-            if group.spacing:
-                update_coarsely(self.network, batch, self.candidates, ensemble, some, self.key)
-                return
-            candidates = self.candidates(some)
-            scratch = tiling.scratch_for(members, candidates)
-            matrix, held = room(members), room(members, 2, ROWS_AT_ONCE)
-            update_deep_tiles(ensemble, some, batch, candidates, scratch, matrix, held, self.key)
+            update_coarsely(self.network, batch, self.candidates, ensemble, some, self.key)
 
         map_threads(update, _stretches(first, last) if threads else [(first, last)], threads or 1)
 

@@ -20,6 +20,7 @@ from xletkf.analysis.quality_control import QualityControl
 from xletkf.analysis.schemes import apply_schemes
 from xletkf.analysis.state_vector import Region, StateVector, Variables
 from xletkf.core.threads import map_threads
+from xletkf.kernels.copying import extremes
 from xletkf.kernels.lanes import WIDTH
 from xletkf.kernels.layout import SITE_SIZE, Tiles
 
@@ -169,5 +170,5 @@ def update_variables(
 
 
 def _count_lost(values: np.ndarray) -> int:
-    with np.errstate(all="ignore"):
-        return int(np.count_nonzero(~np.isfinite(values.sum(axis=0))))
+    least, most = extremes(values)
+    return int(np.count_nonzero(~(np.isfinite(least) & np.isfinite(most))))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from xletkf.core.errors import warn
+from xletkf.kernels.copying import extremes
 
 InflationAndBounds = dict[str, Any]
 
@@ -66,7 +67,7 @@ class QualityControl:
         frozen: np.ndarray | None = None,
     ) -> QualityControl:
         """Check `values[member, column]` but for the `frozen` columns, and freeze invalid ones."""
-        least, most = values.min(axis=0), values.max(axis=0)
+        least, most = extremes(values)
         frozen = np.zeros(least.shape, bool) if frozen is None else frozen
         invalid = is_invalid(values, least, most, adjustment) & ~frozen
         frozen |= invalid

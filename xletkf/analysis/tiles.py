@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -15,9 +16,10 @@ from xletkf.kernels import layout
 from xletkf.kernels.lanes import WIDTH
 from xletkf.kernels.layout import Batch, Candidates, Tiles
 from xletkf.kernels.ordering import compact_order
+from xletkf.kernels.weights import cull
 
-# This many neighbouring tiles share one question to the KD-tree.
-_TILES_PER_QUERY = 8
+# So many neighbouring tiles share their candidates, and so many such boxes ask the KD-tree at once.
+_TILES_PER_BOX, _BOXES_PER_QUERY = 8, 16
 
 
 def tile_order(sites: np.ndarray, leaf: int) -> np.ndarray:
@@ -135,7 +137,7 @@ class Search:
         grids = [group.grid for group in network.plan.groups if group.grid is not None]
         periods = grids[0].periods if grids else (0.0, 0.0, 0.0)
         self._placed = np.flatnonzero(np.isfinite(positions[:, : layout.VERTICAL]).all(axis=1))
-        self._count = len(positions)
+        self._positions, self._periods = positions, np.array(periods, float)
         points = positions[self._placed, : layout.VERTICAL]
         self._tree = periodic_tree(points, periods, leafsize=32, balanced_tree=False)
 
@@ -144,37 +146,45 @@ class Search:
         return self._tree.query(sites[: layout.VERTICAL].T)[0]
 
     def candidates(self, tiles: Tiles) -> Candidates:
-        """The observations in a ball that holds the reach of a few neighbouring tiles."""
-        count, tapers = len(tiles.group), tiles.filters["taper"][tiles.group]
-        # An arc is no shorter than its chord, so a reach on the sphere holds in the embedding.
-        radii = (
-            tiles.sites[:, layout.RADIUS].max(axis=1),
-            tiles.wanted.max(axis=1, initial=0)[tiles.group],
-        )
-        reach = np.maximum(*radii) * np.where(tapers == layout.GASPARI_COHN, 2, 1)
-        reach[tapers == layout.NO_TAPER] = np.inf
-        firsts = np.arange(0, count, _TILES_PER_QUERY)
-        points = tiles.sites[:, : layout.VERTICAL]
-        low, high = (
-            np.minimum.reduceat(points, firsts).min(axis=2),
-            np.maximum.reduceat(points, firsts).max(axis=2),
-        )
-        radius = np.maximum.reduceat(reach, firsts) + np.linalg.norm(high - low, axis=1) / 2
-        bounded = np.isfinite(radius)
-        slack = 1e-9 * (radius[bounded] + np.abs(high).max())
-        centres = (low + high)[bounded] / 2
-        found = self._tree.query_ball_point(centres, radius[bounded] + slack, return_sorted=True)
-        lengths = np.fromiter(map(len, found), np.int64, len(found))
-        index = np.fromiter(itertools.chain.from_iterable(found), np.int64, lengths.sum())
-        start, stop = np.full((2, len(firsts)), len(index))
-        stop[bounded] = np.cumsum(lengths)
-        start[bounded] = stop[bounded] - lengths
-        index = self._placed[index]
-        if not bounded.all():
-            stop[~bounded] += self._count
-            index = np.concatenate([index, np.arange(self._count)])
-        query = np.arange(count) // _TILES_PER_QUERY
-        return Candidates(start[query], stop[query], index)
+        """The observations in reach of a box that holds a few neighbouring tiles."""
+        boxes = _boxes(tiles)
+        centre, half, reach = boxes[:, :, : layout.VERTICAL].transpose(1, 0, 2)
+        bounded = np.flatnonzero(np.isfinite(reach[:, 0]))
+        start, stop = np.zeros((2, len(boxes)), np.int64)
+        # Where nothing is localized horizontally, all observations are candidates.
+        lists = [np.arange(len(self._positions) if len(bounded) < len(boxes) else 0)]
+        stop[:] = listed = len(lists[0])
+        for first in range(0, len(bounded), _BOXES_PER_QUERY):
+            some = bounded[first : first + _BOXES_PER_QUERY]
+            low, high = (centre[some] - half[some]).min(0), (centre[some] + half[some]).max(0)
+            radius = reach[some, 0].max() + math.dist(low, high) / 2
+            found = self._tree.query_ball_point((low + high) / 2, radius)
+            nearby = self._placed[np.sort(np.array(found, np.int64))]
+            kept, ends = np.empty(len(some) * len(nearby), np.int64), np.empty(len(some), np.int64)
+            cull(nearby, self._positions[nearby], self._periods, boxes[some], kept, ends)
+            start[some], stop[some] = listed + np.append(0, ends[:-1]), listed + ends
+            lists.append(kept[: ends[-1]].copy())
+            listed += ends[-1]
+        box = np.arange(len(tiles.group)) // _TILES_PER_BOX
+        return Candidates(start[box], stop[box], np.concatenate(lists))
+
+
+def _boxes(tiles: Tiles) -> np.ndarray:
+    """`[box, 3, axis]`: the centre, the half sides, and how far beyond them a taper reaches."""
+    firsts = np.arange(0, len(tiles.group), _TILES_PER_BOX)
+    low = np.minimum.reduceat(tiles.sites, firsts).min(axis=2)
+    high = np.maximum.reduceat(tiles.sites, firsts).max(axis=2)
+    # An arc is no shorter than its chord, so a reach on the sphere holds in the embedding.
+    wanted = np.maximum.reduceat(tiles.wanted.max(axis=1, initial=0)[tiles.group], firsts)
+    across = np.maximum(high[:, layout.RADIUS], wanted)
+    reach = np.column_stack([across, across, across, high[:, layout.VERTICAL_RADIUS]])
+    for axes, name in ((slice(layout.VERTICAL), "taper"), (layout.VERTICAL, "vertical_taper")):
+        taper = tiles.filters[name][tiles.group]
+        reach.T[axes] *= np.maximum.reduceat(np.where(taper == layout.GASPARI_COHN, 2, 1), firsts)
+        reach[np.logical_or.reduceat(taper == layout.NO_TAPER, firsts), axes] = np.inf
+    low, high = low[:, : layout.POSITION_SIZE], high[:, : layout.POSITION_SIZE]
+    half = (high - low) / 2 + 1e-9 * (np.abs(low) + np.abs(high))  # with room for rounding
+    return np.stack([(low + high) / 2, half, reach * (1 + 1e-9)], axis=1)
 
 
 def scratch_for(members: int, candidates: Candidates) -> layout.Scratch:

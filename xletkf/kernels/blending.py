@@ -8,30 +8,46 @@ import numpy as np
 
 from xletkf.kernels.bounds import limit_shift
 from xletkf.kernels.jit import entry, inline
-from xletkf.kernels.lanes import WIDTH, Lanes, Stack, row, splat, stack, with_lane
-from xletkf.kernels.layout import VERTICAL, Batch, Ensemble, Scratch, Tiles
+from xletkf.kernels.lanes import (
+    STRIP,
+    WIDTH,
+    Lanes,
+    Stack,
+    registers,
+    row,
+    shared,
+    splat,
+    stack,
+    with_lane,
+)
+from xletkf.kernels.layout import Batch, Ensemble, Scratch, Tiles
 from xletkf.kernels.rows import finish_row, read_row
 from xletkf.kernels.spread import InnovationSums
 
 
 @entry
 def find_nodes(
-    sites: np.ndarray, spacing: float, bits: int, numbers: np.ndarray, shares: np.ndarray
+    sites: np.ndarray,
+    spacings: np.ndarray,
+    middle: np.ndarray,
+    shifts: np.ndarray,
+    numbers: np.ndarray,
+    shares: np.ndarray,
 ) -> None:
-    """Each point's simplex, as `[tile, lane, corner]`. A node's number packs its three indices."""
+    """Each point's simplex, as `[tile, lane, corner]`. A node's number packs its indices."""
     for tile in range(len(sites)):
         for point in range(WIDTH):
             own, share, number = numbers[tile, point], shares[tile, point], 0
-            for axis in range(VERTICAL):
-                place = sites[tile, axis, point] / spacing
+            for axis in range(len(spacings)):
+                place = sites[tile, axis, point] / spacings[axis]
                 cell = math.floor(place)
-                number += (cell + (1 << (bits - 1))) << (bits * axis)
+                number += (cell + middle[axis]) << shifts[axis]
                 rank = axis + 1  # the axes are sorted by how far into the cell the point lies
                 while rank > 1 and share[rank - 1] < place - cell:
                     share[rank], own[rank], rank = share[rank - 1], own[rank - 1], rank - 1
-                share[rank], own[rank] = place - cell, 1 << (bits * axis)
+                share[rank], own[rank] = place - cell, 1 << shifts[axis]
             own[0], share[0] = number, 1.0
-            for corner in range(1, VERTICAL + 1):
+            for corner in range(1, len(own)):
                 own[corner] = own[corner - 1] + (own[corner] if share[corner] > 0.0 else 0)
                 share[corner - 1] -= share[corner]
 
@@ -54,14 +70,14 @@ def _distinct(nodes: np.ndarray, shares: np.ndarray, found: np.ndarray, weights:
 
 @inline
 def _add_product(matrix: np.ndarray, weight: Lanes, x: Stack, y: Stack, size: int) -> None:
-    """y += weight * matrix x, four entries at a time. It runs into the padding."""
-    for i in range(0, size + 1, 4):
-        a = b = c = d = splat(0.0)
+    """y += weight * matrix x, a few entries at a time. It runs into the padding."""
+    for i in range(0, size + 1, STRIP):
+        sums = registers(0.0)
         for j in range(size):
-            a, b = a + matrix[j, i] * x[j], b + matrix[j, i + 1] * x[j]
-            c, d = c + matrix[j, i + 2] * x[j], d + matrix[j, i + 3] * x[j]
-        y[i], y[i + 1] = y[i] + weight * a, y[i + 1] + weight * b
-        y[i + 2], y[i + 3] = y[i + 2] + weight * c, y[i + 3] + weight * d
+            for r in range(STRIP):
+                sums[r] += shared(row(stack(matrix), j), i + r) * x[j]
+        for r in range(STRIP):
+            y[i + r] += weight * sums[r]
 
 
 @entry
@@ -89,7 +105,7 @@ def blend_tiles(
         for index in range(tiles.first_row[tile], tiles.first_row[tile + 1]):
             columns, adjustment = tiles.columns[index], tiles.adjustments[tiles.variable[index]]
             mean = read_row(ensemble, columns, adjustment, x, background)
-            for i in range(members + 4):
+            for i in range(members + STRIP):
                 y[i] = 0.0
             for n in range(count):
                 _add_product(transforms[found[n]], weights[n], background, y, members)

@@ -1,4 +1,4 @@
-"""Move columns between an array of any layout and the kernels' matrix.
+"""Move columns between an array of any layout and the kernels' matrix, and survey them.
 
 An element of the array is `flat[members[m] + rows[r] + points[p]]`, and its column is
 `first + r * len(points) + p`. NumPy's indexing would run through the members innermost, and miss
@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from xletkf.kernels.jit import entry, inline
-from xletkf.kernels.lanes import prefetch
+from xletkf.kernels.lanes import WIDTH, column, prefetch, stack, where
 
 Offsets = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -45,3 +45,28 @@ def scatter(flat: np.ndarray, offsets: Offsets, values: np.ndarray, first: int) 
             for p in range(len(points)):
                 prefetch(flat, ahead + points[p])
                 flat[np.uintp(start + points[p])] = values[m, np.uintp(column + p)]
+
+
+@entry
+def _fill_extremes(values: np.ndarray, least: np.ndarray, most: np.ndarray) -> None:
+    for first in range(0, len(least), WIDTH):
+        first = min(first, len(least) - WIDTH)
+        members = column(stack(values[:, first:]), 0)
+        low = high = members[0]
+        for m in range(1, len(values)):
+            value = members[m]
+            is_number = value <= value
+            low, high = where(is_number, min(low, value), value), max(high, value)
+        stack(least[first:])[0], stack(most[first:])[0] = low, where(low <= low, high, low)
+
+
+def extremes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`values.min(axis=0)` and `values.max(axis=0)`, in one pass over a large matrix."""
+    is_matrix = values.ndim == 2 and values.dtype == np.float64 and values.strides[1] == 8
+    if not (
+        is_matrix and values.flags.aligned and values.size > 2**15 and values.shape[1] >= WIDTH
+    ):
+        return values.min(axis=0), values.max(axis=0)
+    least, most = np.empty((2, values.shape[1]))
+    _fill_extremes(values, least, most)
+    return least, most

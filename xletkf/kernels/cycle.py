@@ -10,10 +10,14 @@ import numpy as np
 from xletkf.kernels.drift import Walk, drift
 from xletkf.kernels.innovations import LinearOperator, interpolate, scale_batch
 from xletkf.kernels.jit import entry
+from xletkf.kernels.lanes import copy_into
 from xletkf.kernels.layout import Batch, Candidates, Ensemble, Observed, Scratch, Tiles
 from xletkf.kernels.ode import System, integrate
 from xletkf.kernels.smoother import Past, remember
 from xletkf.kernels.update import update_tiles
+
+# The members of so many columns stay in the cache between their mean and their spread.
+_STRETCH = 1024
 
 
 class Forecaster(NamedTuple):
@@ -49,48 +53,48 @@ class Records(NamedTuple):
 @entry
 def forecast(values: np.ndarray, forecaster: Forecaster, start: float, span: float) -> None:
     """Advance the ensemble in place."""
-    system, state_columns, parameter_columns = forecaster
+    system, state_columns = forecaster.system, forecaster.state_columns
     for i in range(values.shape[0]):
         for j, source in enumerate(state_columns):
-            system.state[i, j] = values[i, source]
-        for j, source in enumerate(parameter_columns):
+            system.state[i, j] = values[i, np.uintp(source)]
+        for j, source in enumerate(forecaster.parameter_columns):
             if source >= 0:
-                system.parameters[i, j] = values[i, source]
+                system.parameters[i, j] = values[i, np.uintp(source)]
     integrate(system, start, span)
     for i in range(values.shape[0]):
         for j, target in enumerate(state_columns):
-            values[i, target] = system.state[i, j]
+            values[i, np.uintp(target)] = system.state[i, j]
 
 
 @entry
 def record(ensemble: Ensemble, records: Records, cycle: int) -> bool:
     """Store the cycle's mean and spread, and tell whether the ensemble is still finite."""
-    values, mean, spread = ensemble.values, records.mean[cycle], records.spread[cycle]
-    members, size = values.shape
-    for j in range(size):
-        mean[j] = spread[j] = 0.0
-    for i in range(members):
-        for j in range(size):
-            mean[j] += values[i, j]
-    for j in range(size):
-        mean[j] /= members
-    for i in range(members):
-        for j in range(size):
-            spread[j] += (values[i, j] - mean[j]) * (values[i, j] - mean[j])
-    for j in range(size):
-        spread[j] = math.sqrt(spread[j] / max(members - 1, 1))
-    for j in range(size):
-        if not (math.isfinite(spread[j]) or records.masked[j]):
-            return False
-    for j in range(size):
-        records.last_adaptive[j] = ensemble.adaptive[j]
-    for i in range(members):
-        for j in range(size):
-            records.last_values[i, j] = values[i, j]
-    if len(records.ensembles):
+    values, size = ensemble.values, ensemble.values.shape[1]
+    members = len(values)
+    for first in range(0, size, _STRETCH):
+        part = slice(first, first + _STRETCH)
+        mean, spread = records.mean[cycle][part], records.spread[cycle][part]
+        for j in range(len(mean)):
+            mean[j] = spread[j] = 0.0
         for i in range(members):
-            for j in range(size):
-                records.ensembles[cycle, i, j] = values[i, j]
+            member = values[i][part]
+            for j in range(len(mean)):
+                mean[j] += member[j]
+        for j in range(len(mean)):
+            mean[j] /= members
+        for i in range(members):
+            member = values[i][part]
+            for j in range(len(mean)):
+                spread[j] += (member[j] - mean[j]) * (member[j] - mean[j])
+        for j in range(len(mean)):
+            spread[j] = math.sqrt(spread[j] / max(members - 1, 1))
+        for j in range(len(mean)):
+            if not (math.isfinite(spread[j]) or records.masked[first + j]):
+                return False
+    copy_into(records.last_adaptive, ensemble.adaptive)
+    copy_into(records.last_values, values)
+    if len(records.ensembles):
+        copy_into(records.ensembles[cycle], values)
     return True
 
 

@@ -1,9 +1,4 @@
-"""How kernels are compiled and cached.
-
-Numba would link a copy of each callee into its caller, and optimize it again at every level. Here
-kernels call each other through addresses, which they ask for when they first reach the call. So
-each is compiled once, and only if it is used.
-"""
+"""How kernels are compiled and cached."""
 
 from __future__ import annotations
 
@@ -22,10 +17,9 @@ from typing import Any
 
 import numba
 from numba import types
-from numba.core import cgutils, event
-from numba.core.typing.templates import AbstractTemplate
-from numba.extending import lower_builtin
+from numba.core import event
 
+from xletkf.kernels.calls import function_type
 from xletkf.kernels.lanes import LANES
 
 Kernel = Callable[..., Any]
@@ -93,10 +87,8 @@ def _compiling() -> Iterator[None]:
             gc.enable()
 
 
-def _dispatcher(function: Any, role: str, **options: Any) -> Any:
-    copy = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
-    copy.__qualname__ += f"_{role}"
-    dispatcher = _cached(numba.njit, copy, **options)
+def _dispatcher(function: Any, **options: Any) -> Any:
+    dispatcher = _cached(numba.njit, function, **options)
     dispatcher.compile = _compiling()(dispatcher.compile)
     return dispatcher
 
@@ -116,18 +108,11 @@ class _Inner:
 
     @functools.cached_property
     def for_kernels(self) -> Any:
-        return _dispatcher(self._function, "inner", **_INNER)
+        return _dispatcher(self._function, **_INNER)
 
     @functools.cached_property
     def _numba_type_(self) -> Any:
-        result = _RESULTS[self._function.__annotations__["return"]]
-
-        def generic(_: Any, arguments: Any, keywords: Any) -> Any:
-            return None if keywords else result(*map(types.unliteral, arguments))
-
-        lower_builtin(self, types.VarArg(types.Any))(self._emit_call)
-        members = {"key": self, "generic": generic}
-        return types.Function(type(self._function.__name__, (AbstractTemplate,), members))
+        return function_type(self, _RESULTS[self._function.__annotations__["return"]])
 
     def address(self, arguments: tuple[Any, ...], result: Any) -> int:
         """Where the code for these types is, once it is compiled or read from the cache."""
@@ -135,27 +120,9 @@ class _Inner:
         built = self.for_kernels.overloads[arguments]
         return built.library.get_pointer_to_function(built.fndesc.llvm_func_name)
 
-    def _emit_call(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        arguments, result = signature.args, signature.return_type
-        pointer = context.call_conv.get_function_type(result, arguments).as_pointer()
-        slot = cgutils.add_global_variable(builder.module, pointer, "callee")
-        slot.linkage, slot.initializer = "internal", pointer(None)
-        with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(slot))):
-            python = context.get_python_api(builder)
-            lock = python.gil_ensure()
-            question = functools.partial(self.address, arguments, result)
-            answer = python.call(python.unserialize(python.serialize_object(question)))
-            with cgutils.if_unlikely(builder, cgutils.is_null(builder, answer)):
-                python.gil_release(lock)
-                context.call_conv.return_exc(builder)
-            builder.store(builder.bitcast(python.long_as_voidptr(answer), pointer), slot)
-            python.decref(answer)
-            python.gil_release(lock)
-        callee = builder.load(slot)
-        status, value = context.call_conv.call_function(builder, callee, result, arguments, values)
-        with cgutils.if_unlikely(builder, status.is_error):
-            context.call_conv.return_status_propagate(builder, status)
-        return value
+
+def _hand_on(*arguments: Any) -> Any:
+    return kernel(*arguments)  # type: ignore[name-defined]  # noqa: F821 (each copy has its own)
 
 
 class _Entry(_Inner):
@@ -166,7 +133,9 @@ class _Entry(_Inner):
 
     @functools.cached_property
     def for_python(self) -> Any:
-        return _dispatcher(self._function, "entry", nogil=True, **_OPTIONS)
+        caller = FunctionType(_hand_on.__code__, {"kernel": self, "__name__": __name__})
+        caller.__qualname__ = f"{self.__module__.rpartition('.')[2]}_{self._function.__name__}"
+        return _dispatcher(caller, nogil=True, **_OPTIONS)
 
     @property
     def signatures(self) -> list[Any]:

@@ -14,11 +14,11 @@ from xletkf.kernels.factor import STIFF_TRACE, Factors, eliminate, pack, substit
 from xletkf.kernels.householder import dot
 from xletkf.kernels.jit import inline, inner
 from xletkf.kernels.lanes import (
-    BLOCK,
+    STRIP,
     Lanes,
     Stack,
+    anywhere,
     column,
-    largest,
     registers,
     row,
     shared,
@@ -32,8 +32,6 @@ from xletkf.kernels.quadrature import POLE_COUNTS, WEIGHTS
 from xletkf.kernels.transform import _sum_resolvents, factor_shifts, quadrature_level
 
 _RESIDUAL = 1e-12
-# So many observations share each reading of a vector.
-_STRIP = 8 if BLOCK > 1 else 4
 
 
 @inline
@@ -54,18 +52,18 @@ def _add_gram_times(
 ) -> Lanes:
     """w += Z'Z v, and return d'Z v."""
     y, weights, pull = stack(scratch.packed), stack(scratch.weights), splat(0.0)
-    for first in range(0, count, _STRIP):
+    for first in range(0, count, STRIP):
         seen = registers(0.0)
         for i in range(members):
-            for n in range(_STRIP):
+            for n in range(STRIP):
                 seen[n] += shared(row(y, first + n), i) * v[i]
-        for n in range(_STRIP):
+        for n in range(STRIP):
             at = min(first + n, count - 1)
             seen[n] *= weights[at] if first + n < count else splat(0.0)
             pull += seen[n] * batch.innovation[scratch.local[at]]
         for i in range(members):
             added = w[i]
-            for n in range(_STRIP):
+            for n in range(STRIP):
                 added += shared(row(y, first + n), i) * seen[n]
             w[i] = added
     return pull
@@ -91,7 +89,7 @@ def iterate(
 ) -> bool:
     """As `transform`, with the increment in `x[members]`, if so many steps are enough."""
     pack(batch, scratch.local[:count], stack(scratch.packed))
-    for n in range(count, count + -count % _STRIP):
+    for n in range(count, count + -count % STRIP):
         for i in range(scratch.packed.shape[1]):
             stack(scratch.packed)[n, i] = 0.0
     basis, _, diagonal, coupling, gain, spare = factors
@@ -104,7 +102,7 @@ def iterate(
     beta = sqrt(dot(v, v, members))
     length, before, size = unit * beta, v, 0
     residual, carried = splat(1.0), splat(0.0)
-    while largest(residual > _RESIDUAL) > 0.0:
+    while anywhere(residual > _RESIDUAL):
         if size == steps:
             return False
         v, w = row(basis, size), row(basis, size + 1)

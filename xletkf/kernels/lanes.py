@@ -9,6 +9,7 @@ The functions declared here exist only inside compiled code.
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, cast
@@ -21,11 +22,10 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
-# Inner loops work on this many rows at once. AVX-512 has registers for 32 Lanes, others for 8.
-_FEATURES = config.CPU_FEATURES
-if _FEATURES is None:
-    _FEATURES = get_host_cpu_features()
-BLOCK = 4 if "+avx512f" in _FEATURES else 1
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+# A product of matrices keeps BLOCK by 4 sums in registers, and one with a vector STRIP sums.
+# AVX-512 has room for 32 Lanes, and other processors for 8.
+BLOCK, STRIP = (4, 8) if "+avx512f" in _FEATURES else (1, 4)
 
 # What the annotations of the kernels mean; Python never holds such values.
 Lanes = Any
@@ -73,7 +73,7 @@ class _StackModel(models.StructModel):
 
 def aligned_zeros(*shape: int) -> np.ndarray:
     """Zeros of shape `(*shape, WIDTH)` in which no vector straddles two cache lines."""
-    size = int(np.prod(shape)) * WIDTH
+    size = math.prod(shape) * WIDTH
     buffer = np.zeros(size + WIDTH)
     skip = -buffer.ctypes.data // 8 % WIDTH
     return buffer[skip : skip + size].reshape(*shape, WIDTH)
@@ -133,12 +133,14 @@ where = _declare(
 )
 total = _declare("total", "The sum of the lanes.")
 largest = _declare("largest", "The largest lane.")
+anywhere = _declare("anywhere", "Whether any lane is set.")
 lane = _declare("lane", "One lane, as a float.")
 with_lane = _declare("with_lane", "A copy of a vector in which one lane is taken from another.")
 stack = _declare("stack", "A C-ordered float64 array as a Stack: its rows are the first axis.")
 row = _declare("row", "One row of a 2-D Stack.")
 prefetch = _declare("prefetch", "Start to load an element of a flat array into the cache.")
 column = _declare("column", "One column of a 2-D Stack.")
+copy_into = _declare("copy_into", "Fill a C-ordered float64 array from another of its size.")
 onward = _declare("onward", "A Stack without the first few entries of each row.")
 shared = _declare("shared", "One double of a Stack's row, in every lane.")
 registers = _declare(
@@ -171,6 +173,11 @@ def _extreme(symbol: str) -> Callable[..., Any]:
 
 def _where(builder: Any, condition: Any, chosen: Any, other: Any) -> Any:
     return builder.select(builder.fcmp_ordered("!=", condition, _VECTOR(None)), chosen, other)
+
+
+def _anywhere(builder: Any, condition: Any) -> Any:
+    is_set, bits = builder.fcmp_ordered("!=", condition, _VECTOR(None)), ir.IntType(WIDTH)
+    return builder.icmp_unsigned("!=", builder.bitcast(is_set, bits), bits(0))
 
 
 def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
@@ -235,6 +242,11 @@ def _registers(builder: Any, vector: Any) -> Any:
     return cgutils.make_anonymous_struct(builder, [data, whole(4 * WIDTH), whole(WIDTH)])
 
 
+def _copy_into(builder: Any, target: Any, source: Any) -> Any:
+    cgutils.raw_memcpy(builder, target.data, source.data, source.nitems, 8)
+    return ir.IntType(8).as_pointer()(None)
+
+
 def _prefetch(builder: Any, array: Any, index: Any) -> Any:
     address = builder.bitcast(builder.gep(array.data, [index]), ir.IntType(8).as_pointer())
     kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
@@ -274,9 +286,11 @@ def _register() -> None:
     _define(splat, LANES, (scalar,), lambda _, a: a)
     _define(total, types.float64, (vector,), _reduction(_arithmetic("fadd")))
     _define(largest, types.float64, (vector,), _reduction(_extreme(">")))
+    _define(anywhere, types.boolean, (vector,), _anywhere)
     _define(lane, types.float64, (vector, whole), lambda builder, *a: builder.extract_element(*a))
     _define(with_lane, LANES, (vector, whole, scalar), _with_lane)
     _define(stack, _stack, (types.Array,), _stack_of)
+    _define(copy_into, types.none, (types.Array, types.Array), _copy_into)
     _define(prefetch, types.none, (types.Array, whole), _prefetch)
     _define(shared, LANES, (view, whole), _shared)
     _define(registers, _stack, (scalar,), _registers)

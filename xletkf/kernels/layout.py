@@ -176,7 +176,7 @@ def new_scratch(members: int, capacity: int) -> Scratch:
     return Scratch(
         np.zeros(capacity, np.int64),
         aligned_zeros(capacity),
-        aligned_zeros(9, width),
+        aligned_zeros(9, width + 4),
         aligned_zeros(width, width + 4),
         aligned_zeros(members + 1, tall_rows(members)),
         aligned_zeros(members, poles),

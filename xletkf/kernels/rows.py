@@ -111,13 +111,15 @@ def finish_row(
         if ensemble.frozen[columns[point]]:
             changed = with_lane(changed, point, 0.0)
     changed = changed > 0.0
-    if total(changed) == WIDTH and _side_by_side(columns):
+    if total(changed) < WIDTH:
+        for point in range(WIDTH):
+            for i in range(members if lane(changed, point) else 0):
+                values[i, np.uintp(columns[point])] = x[i, point]
+    elif _side_by_side(columns):
         stored = column(stack(values[:, columns[0] :]), 0)
         for i in range(members):
             stored[i] = analysis[i]
-        return
-    for point in range(WIDTH):
-        if lane(changed, point):
-            target = np.uintp(columns[point])
-            for i in range(members):
-                values[i, target] = x[i, point]
+    else:
+        for i in range(members):
+            for point in range(WIDTH):
+                values[i, np.uintp(columns[point])] = x[i, point]

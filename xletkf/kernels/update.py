@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from xletkf.kernels.bounds import limit_shift
-from xletkf.kernels.dense import multiply_rows, write_transform
 from xletkf.kernels.factor import Factors, factorize
 from xletkf.kernels.jit import entry, inline, inner, pasted
 from xletkf.kernels.lanczos import affordable_steps, iterate
@@ -23,7 +22,13 @@ from xletkf.kernels.layout import (
 )
 from xletkf.kernels.rows import finish_row, read_row
 from xletkf.kernels.spread import InnovationSums
-from xletkf.kernels.transform import factor_shifts, quadrature_level, transform
+from xletkf.kernels.transform import (
+    factor_shifts,
+    multiply_rows,
+    quadrature_level,
+    transform,
+    write_transform,
+)
 from xletkf.kernels.weights import find_local, heeds_any, keep_local
 
 # Writing a transform as a matrix repays from so many rows, and so many for each member.
@@ -182,21 +187,6 @@ def update_tiles(
                 kind = adjustment.kind
                 shift = limit_shift(shift, mean, background, members, kind, batch, scratch, found)
             finish_row(ensemble, columns, adjustment, x, background, mean, shift, totals, key)
-
-
-def update_deep_tiles(
-    ensemble: Ensemble,
-    tiles: Tiles,
-    batch: Batch,
-    candidates: Candidates,
-    scratch: Scratch,
-    matrix: np.ndarray,
-    held: np.ndarray,
-    key: int,
-) -> None:
-    """`update_tiles` on all tiles."""
-    last, count = len(tiles.group), len(batch.kind)
-    update_tiles(ensemble, tiles, 0, last, batch, count, candidates, scratch, key)
 
 
 @entry

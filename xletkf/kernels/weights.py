@@ -9,7 +9,7 @@ import numpy as np
 
 from xletkf.kernels.curves import look_up
 from xletkf.kernels.jit import entry, inline, inner, pasted
-from xletkf.kernels.lanes import Lanes, Stack, largest, rint, row, splat, sqrt, stack, where
+from xletkf.kernels.lanes import Lanes, Stack, anywhere, rint, row, splat, sqrt, stack, where
 from xletkf.kernels.layout import (
     CURVE,
     NO_TAPER,
@@ -29,11 +29,11 @@ from xletkf.kernels.layout import (
 _ASIN_SERIES = tuple(math.comb(2 * n, n) / (4**n * (2 * n + 1)) for n in reversed(range(9)))
 
 
-@inline
+@inner
 def _arc(chord: Lanes, radius: float) -> Lanes:
     """The great-circle distance 2 R asin(chord / 2R), by halving the angle until it is small."""
     sine, scale = min(chord * (0.5 / radius), 1.0), 2.0 * radius
-    while largest(sine) > 0.15:
+    while anywhere(sine > 0.15):
         sine, scale = sine / sqrt(2.0 + 2.0 * sqrt(max(1.0 - sine * sine, 0.0))), 2.0 * scale
     series = splat(0.0)
     for coefficient in _ASIN_SERIES:
@@ -64,7 +64,7 @@ def _weight(
     if rule.vertical_taper != NO_TAPER and not math.isnan(height):
         apart = abs(sites[VERTICAL] - height)
         weight = _taper(rule.vertical_taper, apart, sites[VERTICAL_RADIUS], curves)
-        if largest(weight) == 0.0:
+        if not anywhere(weight):
             return weight
     if rule.taper == NO_TAPER:
         return weight
@@ -78,7 +78,7 @@ def _weight(
         squared += gap * gap
     radii = sites[RADIUS] if radius == SITES_RADIUS else splat(radius)
     if rule.sphere_radius > 0.0:
-        if largest(squared < 4.001 * radii * radii + 1e-300) == 0.0:  # no taper reaches further
+        if not anywhere(squared < 4.001 * radii * radii + 1e-300):  # no taper reaches further
             return splat(0.0)
         distance = _arc(sqrt(squared), rule.sphere_radius)
     else:
@@ -110,7 +110,7 @@ def find_local(
                 sites, rule, batch.position, obs, wanted[batch.kind[obs]], tiles.curves
             )
             scratch.local[found], weights[found] = obs, weight
-            found += largest(weight) > 0.0
+            found += anywhere(weight > 0.0)
     return found
 
 
@@ -119,7 +119,7 @@ def keep_local(candidates: np.ndarray, given: Stack, local: np.ndarray, weights:
     """As `find_local`, for candidates whose weights are given."""
     found = 0
     for n in range(len(candidates)):
-        if largest(given[n]) > 0.0:
+        if anywhere(given[n] > 0.0):
             local[found], weights[found] = candidates[n], given[n]
             found += 1
     return found
@@ -135,3 +135,55 @@ def count_local(
         nearby = candidates.obs[candidates.start[tile] : candidates.stop[tile]]
         for n in range(find_local(tiles, tile, nearby, batch, len(batch.kind), scratch)):
             totals[tile] += weights[n] > 0.0
+
+
+@entry
+def weigh_places(
+    tiles: Tiles,
+    places: Batch,
+    candidates: Candidates,
+    slot: np.ndarray,
+    scratch: Scratch,
+    weights: np.ndarray,
+) -> None:
+    """Raise `weights[tile, slot[place], lane]` to each place's weight, so the nearest counts."""
+    found_weights = stack(scratch.weights)
+    for tile in range(len(tiles.group)):
+        nearby = candidates.obs[candidates.start[tile] : candidates.stop[tile]]
+        largest = row(stack(weights), tile)
+        found = find_local(tiles, tile, nearby, places, len(places.kind), scratch)
+        for n in range(found):
+            at = slot[scratch.local[n]]
+            largest[at] = max(largest[at], found_weights[n])
+
+
+@entry
+def cull(
+    nearby: np.ndarray,
+    position: np.ndarray,
+    periods: np.ndarray,
+    boxes: np.ndarray,
+    kept: np.ndarray,
+    ends: np.ndarray,
+) -> None:
+    """List in `kept`, box after box, the observations in its reach. `ends` gets each list's end.
+
+    `position` is that of `nearby`. A box is its centre, its half sides, and its horizontal and
+    vertical reach, each over the axes of a position.
+    """
+    found = 0
+    for box in range(len(boxes)):
+        centre, half, reach = boxes[box, 0], boxes[box, 1], boxes[box, 2]
+        for n in range(len(nearby)):
+            squared = 0.0
+            for axis in range(VERTICAL):
+                gap = position[n, axis] - centre[axis]
+                if periods[axis] > 0.0:
+                    gap -= periods[axis] * np.rint(gap / periods[axis])
+                gap = max(abs(gap) - half[axis], 0.0)
+                squared += gap * gap
+            # What has no height is in reach of every level.
+            aloft = abs(position[n, VERTICAL] - centre[VERTICAL]) - half[VERTICAL] > reach[VERTICAL]
+            kept[found] = nearby[n]
+            found += (squared <= reach[0] * reach[0]) > aloft
+        ends[box] = found

@@ -23,8 +23,8 @@ from xletkf.core.threads import map_threads
 from xletkf.kernels import layout
 from xletkf.kernels.lanes import WIDTH, aligned_zeros
 from xletkf.kernels.layout import Batch, Candidates, Ensemble, Tiles
-from xletkf.kernels.reach import weigh_places
 from xletkf.kernels.update import update_tiles
+from xletkf.kernels.weights import weigh_places
 
 _TILES_AT_ONCE, _WEIGHTS_AT_ONCE = 32, 2**19
 
