@@ -1,9 +1,11 @@
 """The explorer and the paper's report, in headless Chromium."""
 
+import contextlib
 import re
 
 import pytest
-from browsing import CHROMIUM, chromium, nudge, serving, visiting, wait_for_line
+from browsing import CHROMIUM, PATIENCE, chromium, nudge, serving, visiting, wait_for_line
+from made_up import made_up_fit
 from paper_fixture import quick_paper  # noqa: F401
 
 import xletkf as xl
@@ -36,6 +38,7 @@ def test_moving_a_slider_draws_the_run_with_that_setting(browser):
         wait_for_line(page, final_forcing(xl.experiments.spatial(parameter_radius=4, members=21)))
         page.get_by_label("experiment").select_option("two_scale")
         wait_for_line(page, final_forcing(xl.experiments.two_scale()))
+        page.get_by_text("fast variables that the model lacks").wait_for()
 
 
 def test_the_plots_fill_the_window_and_stay_in_it(browser):
@@ -66,6 +69,29 @@ def test_a_saved_run_is_browsed_and_its_text_stays_text(browser, tmp_path):
         assert page.locator("h1").inner_text() == MARKUP
         assert page.locator("tr", has_text="comment").locator("td").inner_text() == MARKUP
         assert page.evaluate("window.ran") is None
+
+
+def test_a_fit_sorts_its_table_follows_its_file_and_says_when_the_server_is_gone(browser, tmp_path):
+    fit = made_up_fit()
+    xl.save(fit, tmp_path / "fit.nc")
+    with contextlib.ExitStack() as server:
+        url = server.enter_context(serving(tmp_path / "fit.nc"))
+        page = browser.new_page(viewport={"width": 1280, "height": 720})
+        page.set_default_timeout(PATIENCE)
+        page.goto(url)
+        page.wait_for_function("""() => window.Bokeh?.index && [...Bokeh.index.all_views()]
+            .filter(view => view.model.title?.text == 'estimate').map(view => view.frame.bbox)
+            .some(box => box.width > 340 && Math.abs(box.width / box.height - 1.5) < 0.02)""")
+        page.locator("th", has_text="value").click()
+        page.locator("th", has_text="value").click()
+        first = page.locator(".rows tbody tr").first.inner_text()
+        assert f"{fit.value.min().item():.5g}" in first
+        xl.save(fit.assign_attrs(title="The second fit"), tmp_path / "fit.nc")
+        page.get_by_text("There are newer data").wait_for()
+        page.reload()
+        page.locator("h1", has_text="The second fit").wait_for()
+    page.get_by_text("The server has stopped").wait_for()
+    page.close()
 
 
 def test_a_saved_sweep_is_browsed(browser, tmp_path):

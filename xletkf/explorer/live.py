@@ -17,7 +17,21 @@ from xletkf.experiments import Experiment
 from xletkf.experiments.paper import BY_NAME
 from xletkf.explorer import page
 
-_MOST_COLUMNS = 400  # of the space-time diagram: one for each pixel
+_EXPERIMENTS = {
+    "spatial": "The true forcing is a sine round a Lorenz-96 ring. Only the state is observed.",
+    "drifting": "The true forcing is a sine round the ring, and it rises steadily with time.",
+    "two_scale": "The truth has fast variables that the model lacks. The forcing takes them up.",
+    "stochastic": "The truth is driven by noise that the model lacks.",
+}
+_HINTS = {
+    "state_radius": "Sites within which observations update the state",
+    "parameter_radius": "The same for the forcing; at the right end it is one global number",
+    "inflation": "Widens the ensemble's covariance in each cycle",
+    "members": "The size of the ensemble",
+    "observations": "Sites that are observed in each cycle",
+    "seed": "Another truth, noise and first ensemble",
+}
+_ADVICE = "Try more members or observations, a smaller state radius, or inflation near 1.1."
 
 
 def playground(experiment: Experiment | None) -> pn.Column:
@@ -25,8 +39,12 @@ def playground(experiment: Experiment | None) -> pn.Column:
     controls, body = pn.Column(margin=0), pn.Column(sizing_mode="stretch_width")
 
     def show(chosen: Experiment) -> None:
-        view = LiveView(chosen)
-        controls[:], body[:] = list(view.sliders.values()), [view.summary, view.plots]
+        with body.param.update(loading=True), controls.param.update(loading=True):
+            view = LiveView(chosen)
+            about = _EXPERIMENTS.get(type(chosen).__name__, "")
+            hinted = ((each, page.hint(_HINTS[name])) for name, each in view.sliders.items())
+            controls[:] = [part for pair in hinted for part in pair]
+            body[:] = [page.markup(page.paragraph(about)), view.summary, view.plots]
 
     menus = []
     if experiment is None:
@@ -55,10 +73,10 @@ class LiveView:
         def redraw(data: xr.Dataset) -> Any:
             return page.stretched(draw(data).map(_rescaling, hv.Element))
 
-        return page.plot_pane(hv.DynamicMap(redraw, streams=[self._runs]))
+        return page.plot_panes(hv.DynamicMap(redraw, streams=[self._runs]))[0]
 
     def _update(self, *_: Any) -> None:
-        with pn.io.hold():
+        with self.plots.param.update(loading=True), pn.io.hold():
             run = self._run()
             self.plots.visible = run is not None
             if run is not None:
@@ -71,10 +89,15 @@ class LiveView:
         try:
             experiment = dataclasses.replace(self._experiment, **settings)
             run = experiment.run(seed=seed)
+        except BlowUpError as error:  # Its own advice is about settings that have no slider.
+            said = f"The ensemble blew up at time {error.time:g}. {_ADVICE}"
+            self.summary.object = page.paragraph(said, alert=True)
+            return (
+                error.run if error.run is not None and error.run.sizes.get("time", 0) > 1 else None
+            )
         except ValueError as error:
             self.summary.object = page.paragraph(error, alert=True)
-            before = error.run if isinstance(error, BlowUpError) else None
-            return before if before is not None and before.sizes.get("time", 0) > 1 else None
+            return None
         self.summary.object = _verdict(run, experiment.spin_up_cycles)
         return run
 
@@ -119,11 +142,12 @@ def _verdict(run: xr.Dataset, spin_up: int) -> str:
     lost = int(settled["lost"].sum())
     if lost:
         text += f" The filter reports being lost in {lost} of {settled.sizes['time']} cycles."
+        text += f" {_ADVICE}"
     return page.paragraph(text, alert=lost > 0)
 
 
 def _forcing_error(run: xr.Dataset) -> Any:
-    thinned = run.isel(time=slice(None, None, -(-run.sizes["time"] // _MOST_COLUMNS)))
+    thinned = page.thinned(run)
     error = thinned["forcing_mean"] - thinned["forcing_truth"]
     error = error.assign_attrs(long_name="error")
     return plots.space_time(error, diverging=True, title="Forcing: estimate minus truth")

@@ -251,7 +251,7 @@ def _interval(members: np.ndarray) -> np.ndarray:
 
 def _quantity(rows: xr.Dataset) -> xr.DataArray:
     """What some observations measure."""
-    names = np.unique(rows["variable"].values.astype(str)) if "variable" in rows else []
+    names: Any = np.unique(rows["variable"].values.astype(str)) if "variable" in rows else []
     like = axes.named(rows["value"], names[0] if len(names) == 1 else "value")
     if "units" in rows and (units := np.unique(rows["units"].values.astype(str))).size == 1:
         like.attrs["units"] = units[0]

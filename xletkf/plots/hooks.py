@@ -6,7 +6,8 @@ import textwrap
 import warnings
 from typing import Any
 
-from bokeh.models import ColorBar, CustomJSTicker, CustomJSTickFormatter, LogScale
+from bokeh.models import CustomJSTicker, CustomJSTickFormatter, LogScale
+from bokeh.models.annotations.legends import ColorBar
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from xletkf.plots import typesetting

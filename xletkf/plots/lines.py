@@ -56,7 +56,7 @@ def curves(
     if truth is not None:
         dashes = curve(axes.with_dims(truth, 1), "truth", like=data, log=log)
         layers.append(style.line(dashes, style.INK, dashed=True))
-    scale = {"yaxis": "bare"} if np.isinf(data).all() else {}  # no number would mean anything
+    scale: Any = {"yaxis": "bare"} if np.isinf(data).all() else {}  # no number would mean anything
     return style.overlay(layers, title, logy=log, show_grid=True, padding=0.05, **scale)
 
 

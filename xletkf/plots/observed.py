@@ -131,7 +131,8 @@ def kinds(rows: xr.Dataset) -> np.ndarray:
     if "used" in rows:
         found[~rows["used"].values.astype(bool)] = "left out"
     if "status" in rows:
-        found[rows["status"].values == "withheld"] = "withheld"
+        for status in ("withheld", "conflict"):
+            found[rows["status"].values == status] = status
     return found
 
 
@@ -169,7 +170,7 @@ def markers(
     rows: xr.Dataset, points: np.ndarray, axes: list[Any], kind: Any = hv.Points, note: str = ""
 ) -> list[Any]:
     """One layer of dots for each fate. `points` is `[obs, 2]`, and `note` joins the legend."""
-    fates, layers = kinds(rows), []
+    fates, layers = kinds(rows), list[Any]()
     shown = np.isfinite(points).all(axis=1)
     if "value" in rows and "status" in rows:
         shown &= np.isfinite(rows["value"].values)

@@ -17,6 +17,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotParams
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from xletkf.core.errors import check_number
@@ -64,10 +65,7 @@ def draw(plot: Any, ax: Axes | Iterable[Axes] | None = None, *, width: float | N
     if len(places) != len(panels) or not all(isinstance(each, Axes) for each in places):
         raise ValueError(f"This plot has {len(panels)} panels, so ax must be as many Axes.")
     figure = places[0].figure.figure  # also of a subfigure
-    margins = vars(figure.subplotpars).items()
-    if figure.get_layout_engine() is None and all(
-        value == mpl.rcParams.get(f"figure.subplot.{name}", value) for name, value in margins
-    ):
+    if figure.get_layout_engine() is None and vars(figure.subplotpars) == vars(SubplotParams()):
         figure.set_layout_engine(ConstrainedLayoutEngine())
     legends = [
         _paint(panel, axes, shaped=False) for panel, axes in zip(panels, places, strict=True)

@@ -32,6 +32,7 @@ OBSERVATIONS = {
     "observed": ("observations", "white", "circle", "o"),
     "withheld": ("withheld", ORANGE, "triangle", "^"),
     "left out": ("left out", GREY, "square", "s"),
+    "conflict": ("in conflict with the prior", PURPLE, "hex", "h"),
     "far off": ("over 3 errors off", VERMILION, "diamond", "D"),
 }
 
@@ -159,10 +160,11 @@ def dots(element: Any, color: Any, size: float = 6) -> Any:
 def observations(points: Any, fate: str) -> Any:
     """Small dots that show on any colour."""
     _, color, *shapes = OBSERVATIONS[fate]
-    size = {"observed": 6, "far off": 10}.get(fate, 7)
+    size = {"observed": 6, "far off": 10, "conflict": 11}.get(fate, 7)
     return styled(
         points,
-        {"size": size, "fill_color": color, "line_color": INK, "marker": shapes[0]},
+        {"size": size, "fill_color": color, "line_color": INK, "marker": shapes[0]}
+        | {"tools": ["hover"]},
         {"s": 8 if fate == "observed" else 11, "marker": shapes[1], "linewidth": 0.5}
         | {"color": color, "edgecolors": INK},
         show_legend=True,
@@ -193,7 +195,7 @@ def overlay(layers: list[Any], title: str, width: int = WIDTH, **both: Any) -> h
     stack = hv.Overlay([framed(layer, title, width, **both) for layer in layers])
     return styled(
         stack,
-        {"legend_position": "right", "legend_opts": {"border_line_alpha": 0, "padding": 2}},
+        {"legend_position": "right", "legend_opts": {"border_line_alpha": 0}},
         {"legend_opts": {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}}
         | _matplotlib_shape(width / HEIGHT, log=both.get("logy", False)),
     )
