@@ -18,6 +18,7 @@ lint: .venv/dev.installed
 	$(BIN)/mypy
 
 docs: .venv/dev.installed
+	$(BIN)/python tests/notebook_pages.py
 	$(BIN)/zensical build --strict --clean
 
 $(BIN)/pip:

@@ -28,6 +28,13 @@ nav:
   - calibrating.md
   - cycling.md
   - cluster.md
+  - Notebooks:
+      - notebooks/1-hidden-forcing.md
+      - notebooks/2-your-own-model.md
+      - notebooks/3-sweep-on-a-cluster.md
+      - notebooks/4-no-truth.md
+      - notebooks/5-britain.md
+      - notebooks/6-between-boreholes.md
   - Reference:
       - data-model.md
       - models.md

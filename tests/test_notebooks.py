@@ -1,10 +1,5 @@
-from pathlib import Path
-
-import nbclient
-import nbformat
 import pytest
-
-NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
+from notebook_pages import DATA, NOTEBOOKS, ROOT, as_page, execute, read
 
 # What each story tells its reader, checked in the notebook's own namespace.
 CLAIMS = {
@@ -17,13 +12,10 @@ CLAIMS = {
 }
 
 
-def read(name):
-    return nbformat.read(NOTEBOOKS / f"{name}.ipynb", as_version=4)
-
-
 def test_every_notebook_is_run_and_none_stores_outputs():
     assert {path.stem for path in NOTEBOOKS.glob("*.ipynb")} == set(CLAIMS)
     for name in CLAIMS:
+        assert f"notebooks/{name}.md" in (ROOT / "mkdocs.yml").read_text(encoding="utf-8")
         assert not any(
             cell.get("outputs") or cell.get("execution_count") for cell in read(name).cells
         )
@@ -32,11 +24,9 @@ def test_every_notebook_is_run_and_none_stores_outputs():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CLAIMS)
 def test_it_runs_without_warnings_and_draws(name, tmp_path, request):
-    notebook = read(name)
-    if name == "5-britain":
-        (tmp_path / "uk_t2m.nc").symlink_to(request.getfixturevalue("reference") / "era5/uk_t2m.nc")
-    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[name]))
-    nbclient.NotebookClient(notebook, timeout=600).execute(cwd=tmp_path)
+    if name in DATA:
+        request.getfixturevalue("reference")
+    notebook = execute(name, tmp_path, check=CLAIMS[name])
     outputs = [(cell, output) for cell in notebook.cells for output in cell.get("outputs", [])]
     warned = [out.text for cell, out in outputs if out.get("name") == "stderr"]
     assert warned == []
@@ -45,3 +35,6 @@ def test_it_runs_without_warnings_and_draws(name, tmp_path, request):
         and "application/vnd.holoviews_exec.v0+json" in out.get("data", {})
         for cell, out in outputs
     )
+    text, pictures = as_page(name, notebook)
+    assert pictures
+    assert all(f"]({file})" in text and png[1:4] == b"PNG" for file, png in pictures.items())
