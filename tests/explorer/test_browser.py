@@ -4,7 +4,7 @@ import contextlib
 import re
 
 import pytest
-from browsing import CHROMIUM, PATIENCE, chromium, nudge, serving, visiting, wait_for_line
+from browsing import CHROMIUM, DRAWN, PATIENCE, chromium, nudge, serving, visiting, wait_for_line
 from made_up import made_up_fit
 from paper_fixture import quick_paper  # noqa: F401
 
@@ -79,9 +79,11 @@ def test_a_fit_sorts_its_table_follows_its_file_and_says_when_the_server_is_gone
         page = browser.new_page(viewport={"width": 1280, "height": 720})
         page.set_default_timeout(PATIENCE)
         page.goto(url)
-        page.wait_for_function("""() => window.Bokeh?.index && [...Bokeh.index.all_views()]
-            .filter(view => view.model.title?.text == 'estimate').map(view => view.frame.bbox)
-            .some(box => box.width > 340 && Math.abs(box.width / box.height - 1.5) < 0.02)""")
+        page.wait_for_function(DRAWN)
+        page.wait_for_function("""() => [...Bokeh.documents[0].all_models]
+            .filter(model => model.type == 'Figure' && model.title?.text == 'estimate')
+            .some(map => map.frame_height > 220
+                && Math.abs(map.inner_width / map.frame_height - 1.5) < 0.02)""")
         page.locator("th", has_text="value").click()
         page.locator("th", has_text="value").click()
         first = page.locator(".rows tbody tr").first.inner_text()

@@ -223,6 +223,8 @@ def test_a_sweep_marks_its_best_setting_shows_an_infinite_one_and_says_never():
     sweep["radius"].attrs["swept"] = "setting"
     sweep["forcing_rmse"][1, 2] = 0.25
     page = xl.explore(sweep.assign(time_to_divergence=sweep.forcing_rmse * np.inf))
+    move(page, "against", "members")
+    move(page, "across", "radius")
     assert "Best of the sweep: radius = inf, members = 20: 0.25." in text(page)
     assert shown(page)[0].Scatter.Best_here.dframe().values.tolist() == [["inf", 0.25]]
     move(page, "score", "time_to_divergence")

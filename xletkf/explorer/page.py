@@ -150,6 +150,7 @@ def _options(plot: Any, backend: str) -> dict[str, Any]:
 
 def _keep_scale(ratio: float, plot: Any, _: Any) -> None:
     """Only the browser knows how wide the frame is."""
+    plot.state.toolbar_inner = True  # It hides itself, and so needs no margin.
     if "change:inner_width" not in plot.state.js_property_callbacks:
         code = "cb_obj.frame_height = Math.round(cb_obj.inner_width / ratio)"
         plot.state.js_on_change("inner_width", models.CustomJS(args={"ratio": ratio}, code=code))

@@ -72,7 +72,7 @@ def _opened(source: Any, grid: Any, record: int | None) -> xr.Dataset:
     paths = paths_of(source)
     if len(paths) == 1 and paths[0].is_dir():
         if (paths[0] / "checkpoint.json").exists():
-            from xletkf.drivers.cycling import run_so_far
+            from xletkf.drivers.cycling import run_so_far  # type: ignore[attr-defined]
 
             return run_so_far(paths[0])
         paths = sorted(
