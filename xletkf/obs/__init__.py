@@ -1,6 +1,5 @@
 """Observations: built from arrays and tables, or read from files."""
 
-from xletkf.obs.build import observations
-from xletkf.obs.read import read_observations
+from xletkf.obs.read import observations, read_observations
 
 __all__ = ["observations", "read_observations"]

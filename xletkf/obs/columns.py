@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from xletkf.core.errors import warn
-from xletkf.obs import letters, names, numerals, times
+from xletkf.obs import bulk, names, numerals, times
 from xletkf.obs.missing import MissingSpec, codes_for
 
 
@@ -44,7 +44,7 @@ def name_columns(
     for i, (name, unit) in enumerate(split):
         cells = table.iloc[:, i]
         if not name or re.fullmatch(r"Unnamed: \d+", name):
-            if (cells.isna() | letters.as_text(cells).eq("")).all():
+            if (cells.isna() | bulk.as_text(cells).eq("")).all():
                 continue
             name = f"column_{i + 1}" if i else "index"
         elif repeated[name] > 1 and unit:
@@ -99,7 +99,7 @@ class Columns:
     def filled(self, name: str) -> pd.Series:
         """The cells of a column of text that are not missing."""
         if name not in self._filled:
-            cells = letters.as_text(self.text[name])
+            cells = bulk.as_text(self.text[name])
             self._filled[name] = numerals.present(cells, self.codes[name].words)
         return self._filled[name]
 
@@ -117,7 +117,7 @@ class Columns:
         """Some of the cells that are present, from all over the column, as text."""
         if name not in self.text:
             return self.strings(name, len(self.rows) // 200 + 1)
-        cells = letters.as_text(self.text[name].iloc[:: len(self.rows) // 200 + 1])
+        cells = bulk.as_text(self.text[name].iloc[:: len(self.rows) // 200 + 1])
         sample = numerals.present(cells, self.codes[name].words)
         return sample if len(sample) > 20 else self.filled(name).iloc[:200]
 
@@ -193,7 +193,7 @@ class Columns:
 
     def best_effort(self, name: str) -> np.ndarray:
         """Any other column: numbers if every cell is one, and else as it stands."""
-        cells = letters.as_text(self.text.get(name, self.cells[name]))
+        cells = bulk.as_text(self.text.get(name, self.cells[name]))
         # An identifier such as 007 or 1E5 is text, however it looks.
         label = name in self.text and names.fold(name) in names.IDENTIFIERS
         if name in self.text and names.is_identifier(name):

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from xletkf.obs.letters import as_letters, as_text, distinct_rows
+from xletkf.obs.bulk import as_letters, as_text, distinct_rows
 from xletkf.obs.numerals import where
 
 ZONE = r"(?:UTC|GMT)? ?[-+]\d[\d:]*|[A-Z][a-z]+/[\w/]+|z|utc|(?-i:(?![AP]M\b)[A-Z]{2,5})"

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xletkf.core.errors import warn
 from xletkf.core.times.counts import counts_time, states_zone
-from xletkf.obs import dates, letters, names, times
+from xletkf.obs import bulk, dates, names, times
 from xletkf.obs.columns import Columns
 
 DAY_OF_YEAR = "doy|day_of_year|dayofyear|jday|julian_day"
@@ -82,7 +82,7 @@ def from_columns(table: Columns, chosen: list[str]) -> xr.Variable:
     if pattern and table.style.time and pattern not in times.SERIAL_ORIGINS:
         return _parsed(table, _joined([table.strings(name) for name in chosen], " "), chosen)
     first, count = chosen[0], 1
-    raw = [table.cells[name].to_numpy() for name in chosen if letters.is_raw(table.cells[name])]
+    raw = [table.cells[name].to_numpy() for name in chosen if bulk.is_raw(table.cells[name])]
     if len(raw) == len(chosen) == 2 and not table.style.missing:
         both = np.strings.add(np.strings.add(raw[0], b" "), raw[1])
         if table.sample(chosen[1]).str.contains(":").all():

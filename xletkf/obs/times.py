@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from xletkf.core.times.counts import ZONES, counts_time, decoded
+from xletkf.obs.bulk import as_text, distinct_cells
 from xletkf.obs.dates import ZONE, read_dates
-from xletkf.obs.letters import as_text, distinct_cells
 from xletkf.obs.numerals import where
 
 SERIAL_ORIGINS = {"excel": "1899-12-30", "excel1904": "1904-01-01"}

@@ -64,7 +64,10 @@ class OperatorBuilder:
             self._warn_of_levels(name, rows)
         found = list(self._by_vertical_position(name, rows, flat, axes))
         outside = np.count_nonzero(self.observed.status[rows] == layout.OUTSIDE)
-        if outside and (beyond := self._beyond(name, rows, flat, axes)) > found[0].beyond:
+        if (
+            2 * outside > len(rows)
+            and (beyond := self._beyond(name, rows, flat, axes)) > found[0].beyond
+        ):
             found[0] = replace(found[0], beyond=beyond)
         return found
 
@@ -272,9 +275,15 @@ def _swapped(grid: Grid, given: list[np.ndarray]) -> str:
     if grid.geometry._sphere_radius:
         slips["Do the longitudes count westward?"] = [given[0], -given[1]]
         slips["Are they in radians?"] = [np.degrees(each) for each in given]
-    for hint, positions in slips.items():
-        some = [each[:: len(each) // 100 + 1] for each in positions]
-        known = np.isfinite(some).all(axis=0)
-        if 2 * _count_outside(grid.interpolate([each[known] for each in some])) < known.sum():
-            return f". {hint}"
-    return ""
+
+    def within_box(positions: list[np.ndarray]) -> bool:
+        inside = np.ones(len(given[0]), bool)
+        for axis, (values, ours) in enumerate(zip(positions, grid.coordinates, strict=True)):
+            beyond = values - ours.values.min()
+            beyond = beyond % 360 if axis and grid.geometry._sphere_radius else beyond
+            inside &= (beyond >= 0) & (beyond <= np.ptp(ours.values))
+        return bool(inside.mean() > 0.5)
+
+    if within_box(given):
+        return ""
+    return next((f". {hint}" for hint, positions in slips.items() if within_box(positions)), "")

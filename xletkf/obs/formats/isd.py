@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xletkf.obs import names, numerals, times
-from xletkf.obs.letters import as_text
+from xletkf.obs.bulk import as_text
 
 # A cell packs numbers and their flags. For each variable: its column, the form of the cell with
 # the number and the flag in groups, the number that means none, its divisor, and its units.
