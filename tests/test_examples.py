@@ -81,3 +81,9 @@ def test_a_radius_that_follows_the_flow_keeps_to_the_truth():
     fixed, following = (state_error(2.5, power, cycles=30, seed=0) for power in (0, 1))
     assert fixed != following
     assert max(fixed, following) < 0.5
+
+
+@pytest.mark.parametrize("name", ["stochastic_enkf.py", "serial_eakf.py"])
+def test_a_short_filter_of_ones_own_follows_lorenz96(name):
+    assert len((EXAMPLES / name).read_text().splitlines()) <= 40
+    assert runpy.run_path(str(EXAMPLES / name))["main"](cycles=90) < 0.3

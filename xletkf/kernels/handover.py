@@ -7,11 +7,10 @@ import numpy as np
 from xletkf.kernels.bounds import limit_shift
 from xletkf.kernels.gain import _take_mean
 from xletkf.kernels.jit import entry
-from xletkf.kernels.lanes import row, stack
+from xletkf.kernels.lanes import stack
 from xletkf.kernels.layout import Batch, Candidates, Ensemble, Scratch, Tiles
 from xletkf.kernels.rows import finish_row, read_row
-from xletkf.kernels.update import _sum_innovations
-from xletkf.kernels.weights import find_local, keep_local
+from xletkf.kernels.update import _find, _sum_innovations
 
 
 @entry
@@ -35,11 +34,7 @@ def open_tile(
         background[members] = mean = read_row(ensemble, columns, adjustment, x, background)
         for i in range(members):
             stack(x)[i] += mean
-    nearby = candidates.obs[candidates.start[tile] : candidates.stop[tile]]
-    if len(candidates.weight):
-        given = row(stack(candidates.weight), tile)
-        return keep_local(nearby, given, scratch.local, stack(scratch.weights))
-    return find_local(tiles, tile, nearby, batch, len(batch.kind), scratch)
+    return _find(tiles, tile, batch, len(batch.kind), candidates, scratch)
 
 
 @entry

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -127,7 +128,7 @@ def _undeclared(
     varying: np.ndarray,
     suspects: Counter,
 ) -> np.ndarray:
-    """Which constant corners are taken for land. Others beside varying ones are only counted."""
+    """Which constant corners are taken for land. Other doubts are counted by their value."""
     level = values[0].astype(float)
     for side in ("lower", "upper"):
         constant = constant & ~np.isin(level, interpolator.adjustment[side])
@@ -152,9 +153,9 @@ def _undeclared(
     )
     land = constant & far & looks_like_land(level)
     suspects[interpolator.name, "land"] += int(land.any(axis=(0, 2)).sum())
-    suspects[interpolator.name, "constant"] += int(
-        (constant & coastal & ~land).any(axis=(0, 2)).sum()
-    )
+    doubtful = constant & coastal & ~land
+    levels = np.where(doubtful, level, -np.inf).max(axis=(0, 2))[doubtful.any(axis=(0, 2))]
+    suspects.update((interpolator.name, each) for each in levels.tolist())
     return land
 
 
@@ -260,8 +261,22 @@ def compare_directions(predicted: np.ndarray, value: np.ndarray, period: np.ndar
     return predicted
 
 
-def warn_of_suspects(suspects: Counter) -> None:
-    """Tell what the observations touched that may not be data."""
+def limits_of(values: np.ndarray) -> set[float]:
+    """The extremes of `values[member, ...]` that only some members of a point hold, as no rain."""
+    ends = {float(each.reduce(values, axis=None)) for each in (np.fmin, np.fmax)}
+    return {end for end in ends if ((on := values == end).any(axis=0) & ~on.all(axis=0)).any()}
+
+
+def warn_of_suspects(
+    suspects: Counter, limits: Callable[[Hashable], set[float]] = lambda _: set()
+) -> None:
+    """Tell what the observations touched that may not be data. A variable's `limits` are data."""
+    counts, known = Counter[Any](), functools.cache(limits)
+    for (name, doubt), count in suspects.items():
+        if isinstance(doubt, str):
+            counts[name, doubt] += count
+        elif doubt not in known(name):
+            counts[name, "constant"] += count
     texts = {
         "land": "touch points that hold 0 or a fill value in all members, far from the values "
         "around. Those were taken for land. Pass mask= to say where the land is, or mask=False "
@@ -270,6 +285,6 @@ def warn_of_suspects(suspects: Counter) -> None:
         "All were taken as data. If some are land, pass mask=; if not, mask=False.",
         "invalid": "touch fill values or values outside the valid range, and were left out.",
     }
-    for (name, doubt), count in suspects.items():
+    for (name, doubt), count in counts.items():
         if count:
             warn(f"{count} observations of {name!r} {texts.get(doubt, doubt)}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections import Counter
 from collections.abc import Hashable
@@ -16,6 +17,7 @@ from xletkf.analysis.network import Network, Operator
 from xletkf.analysis.operator.interpolation import (
     Interpolator,
     compare_directions,
+    limits_of,
     sample,
     warn_of_suspects,
 )
@@ -59,8 +61,14 @@ def interpolate(
         predicted[interpolator.rows - rows.start] += part
         suspects += own
     if warns:
-        warn_of_suspects(suspects)
+        warn_of_suspects(suspects, functools.partial(limits_in, network, dataset))
     return predicted
+
+
+def limits_in(network: Network, dataset: xr.Dataset, name: Hashable) -> set[float]:
+    """`limits_of` an observed variable."""
+    own = next(each for each in network.interpolators if each.name == name)
+    return limits_of(own.lay_out(own.fields[0](dataset), network.plan.fields.member_dim).values)
 
 
 def comparable(network: Network, predicted: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
