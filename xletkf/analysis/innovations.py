@@ -7,7 +7,7 @@ import itertools
 import math
 import threading
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -181,6 +181,13 @@ class Innovations:
             predicted = observed[:, None] + root * departures
         draws = perturbations(self.key, batch, self.count, members)
         return Standardized(batch, predicted, observed, draws)
+
+    def portable(self) -> Innovations:
+        """Without the other cycles' observations, and without the network, which is sent apart."""
+        rows = slice(self.first, self.first + self.count)
+        observed = Observed(*(each[rows] for each in self.observed))
+        batch = Batch(*(each[: self.count] for each in self.batch))
+        return replace(self, network=None, observed=observed, batch=batch, first=0)  # type: ignore[arg-type]
 
     def candidates(self, tiles: Tiles) -> Candidates:
         """The observations at points that may reach each tile."""

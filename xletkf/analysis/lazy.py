@@ -27,7 +27,7 @@ from xletkf.core.graphs import delay, read_again
 def for_workers(network: Network) -> Network:
     """The network as an update needs it: with the ensemble's shapes and types, but no data."""
     fields = network.plan.fields
-    variables = {name: fields.dataset.variables[name] for name in network.plan.adjustments}
+    variables = {name: fields.dataset.variables[name] for name in fields.real_names}
     shapes = {
         n: (v.dims, da.empty(v.shape, dtype=v.dtype, chunks=-1)) for n, v in variables.items()
     }

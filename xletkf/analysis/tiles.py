@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from xletkf.analysis.network import Network
+from xletkf.analysis.plan import Plan
 from xletkf.core.geometry.trees import periodic_tree
 from xletkf.core.randomness import word
 from xletkf.kernels import layout
@@ -63,10 +64,6 @@ def make_tiles(
                 curves.append(curve)
         space = (each.grid.periods, each.grid.geometry._sphere_radius) if each.grid else (0, 0)
         filters.append((*tapers, *space))
-    adjustments = [
-        tuple(map((each | _widest(each)).get, layout.NO_ADJUSTMENT))
-        for each in plan.adjustments.values()
-    ]
     return Tiles(
         np.ascontiguousarray(np.concatenate(sites)),
         np.concatenate(group),
@@ -75,9 +72,18 @@ def make_tiles(
         np.concatenate(variable),
         np.array(filters, layout.FILTER),
         network.wanted,
-        np.array(adjustments, layout.ADJUSTMENT),
+        adjustment_table(plan),
         np.concatenate(curves),
     )
+
+
+def adjustment_table(plan: Plan) -> np.ndarray:
+    """The kernels' record of each variable's inflation and bounds."""
+    records = [
+        tuple(map((each | _widest(each)).get, layout.NO_ADJUSTMENT))
+        for each in plan.adjustments.values()
+    ]
+    return np.array(records, layout.ADJUSTMENT)
 
 
 def _widest(adjustment: Mapping[str, Any]) -> dict[str, Any]:

@@ -199,7 +199,7 @@ def test_what_is_not_a_free_checkpoint_is_left_alone(tmp_path):
     assert os.listdir(tmp_path) == ["thesis.tex"]
     with pytest.raises(ValueError, match="Another run is using"):
         run(tmp_path / "store", model=lambda *_: run(tmp_path / "store"))
-    (tmp_path / "store/checkpoint.json").write_text(json.dumps({"xletkf_format_version": 2}))
+    (tmp_path / "store/checkpoint.json").write_text(json.dumps({"xletkf_format_version": 3}))
     with pytest.raises(ValueError, match="Upgrade xletkf"):
         run(tmp_path / "store")
 

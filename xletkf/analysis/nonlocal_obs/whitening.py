@@ -136,8 +136,8 @@ class FromMatrix(Whitener):
         if not np.isfinite(matrix.data).all() or (self.variance <= 0).any():
             raise ValueError("The covariance must be finite, with a positive diagonal.")
         scaling = sparse.diags_array(self.variance**-0.5)
-        self._correlation = (scaling @ matrix @ scaling).tocsr()
-        if np.abs((self._correlation - self._correlation.T).data).max(initial=0) > 1e-6:
+        self.correlation = (scaling @ matrix @ scaling).tocsr()
+        if np.abs((self.correlation - self.correlation.T).data).max(initial=0) > 1e-6:
             raise ValueError("The covariance must be symmetric.")
         super().__init__(connected_components(matrix, directed=False)[1])
         if self._sizes.max(initial=0) > _LARGEST_MATRIX:
@@ -149,7 +149,7 @@ class FromMatrix(Whitener):
     def root(self, rows: np.ndarray) -> Root:
         from scipy.linalg import cholesky, solve_triangular
 
-        correlation = self._correlation[rows][:, rows].toarray()
+        correlation = self.correlation[rows][:, rows].toarray()
         if len(rows) <= _LARGEST_SYMMETRIC:
             return _symmetric_root(correlation, self._REMEDY)
         try:
@@ -171,10 +171,10 @@ class FromBlocks(Whitener):
 
     def __init__(self, sets: np.ndarray, correlation: float) -> None:
         super().__init__(sets)
-        self._correlation = correlation
+        self.correlation = correlation
 
     def root(self, rows: np.ndarray) -> Root:
-        return functools.partial(_without_share, self._correlation)
+        return functools.partial(_without_share, self.correlation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,11 +205,11 @@ class FromScales(Whitener):
     def __init__(self, sets: np.ndarray, scaled: Scaled, correlation: float) -> None:
         unplaced = np.isnan(scaled.points).any(axis=1)
         super().__init__(np.where(unplaced, sets.max(initial=0) + unplaced.cumsum(), sets))
-        self._scaled, self._correlation = scaled, correlation
+        self._scaled, self.correlation = scaled, correlation
 
     def _among(self, rows: np.ndarray) -> np.ndarray:
         first, second = rows[..., :, None], rows[..., None, :]
-        shared = self._correlation * np.exp(-self._scaled.distance(first, second))
+        shared = self.correlation * np.exp(-self._scaled.distance(first, second))
         return np.where(first == second, 1.0, shared)
 
     def root(self, rows: np.ndarray) -> Root:

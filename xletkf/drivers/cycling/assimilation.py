@@ -28,13 +28,13 @@ from xletkf.core.times import as_times
 from xletkf.drivers.cycling import runs
 from xletkf.drivers.cycling.cycles import Cycles, Model, RunSettings
 from xletkf.drivers.cycling.ensembles import Callback, EnsembleStore
-from xletkf.drivers.cycling.in_matrix import InMatrix
-from xletkf.drivers.cycling.iterating import Iterated
+from xletkf.drivers.cycling.files import are_files, run_on_files
 from xletkf.drivers.cycling.loops import Loop
+from xletkf.drivers.cycling.placing import Placement
+from xletkf.drivers.cycling.resuming import open_run
 from xletkf.drivers.cycling.schedule import make_schedule
 from xletkf.drivers.cycling.truth import match_truth
 from xletkf.drivers.cycling.watch import warn_if_lost
-from xletkf.io.checkpoints import open_checkpoint
 from xletkf.kernels.layout import Observed
 from xletkf.models.members.failures import MAX_FAILED, warn_replaced
 from xletkf.models.members.per_member import MemberModel
@@ -83,6 +83,8 @@ def assimilate(
     Args:
         model: `model(ensemble, start, end)`, which returns the ensemble at `end`.
         ensemble: The first ensemble, at its scalar `time` or else at 0; or a run to continue.
+            One in dask's chunks stays on the workers if the model is a `PerMember`. For a
+            `Command`, it may be restart files: a pattern, or `MemberFiles`.
         observations: With a `time` for each.
         method: One `LETKF` for every variable, or a mapping from variables to theirs.
         truth: Of some or all of the variables, to score the run. Without `time` it is constant.
@@ -96,7 +98,8 @@ def assimilate(
         seed: Keys the rotation, `AdditiveNoise`, `Drift` and the replacement of members.
         progress: Show a progress bar.
         checkpoint: A folder that keeps each finished cycle, so that the same call goes on from
-            there and gives the same bits. The run's history then lies on disk, not in memory.
+            there and gives the same bits, also with later observations added. The run's history
+            then lies on disk, not in memory.
         on_failure: With "replace", a member that fails is drawn again from the others, and
             `replaced` marks it. Only `PerMember` and `Command` can raise for one member alone.
         max_failed: The share of the members that may be replaced in one cycle.
@@ -124,15 +127,31 @@ def assimilate(
         >>> run.forcing_mean.sizes
         Frozen({'time': 30, 'site': 40})
     """
+    if are_files(ensemble):
+        return run_on_files(assimilate, locals())
     return run_cycling(locals())
 
 
 def run_cycling(arguments: Mapping[str, Any], callback: Callback | None = None) -> xr.Dataset:
     """`assimilate`, from its arguments by name. Those that are left out take their defaults."""
     settings, given = RunSettings.of(arguments), arguments["ensemble"]
+    fields, start = first_fields(given, settings.member_dim, settings.model)
+    placement = Placement.of(fields, settings)
+    with placement.scheduling():
+        return _run(arguments, settings, placement.prepared(fields), start, placement, callback)
+
+
+def _run(
+    arguments: Mapping[str, Any],
+    settings: RunSettings,
+    fields: Fields,
+    start: np.ndarray | None,
+    placement: Placement,
+    callback: Callback | None,
+) -> xr.Dataset:
+    given = arguments["ensemble"]
     continues = runs.is_run(given)
     trend, earlier = (runs.last_trend(given), runs.total_cycles(given)) if continues else (1.0, 0)
-    fields, start = first_fields(given, settings.member_dim, settings.model)
     check_layout(arguments["observations"])
     schedule = make_schedule(start, arguments["observations"], settings.times, continues)
     problem = Problem.of(fields, arguments, order=schedule.order)
@@ -145,21 +164,12 @@ def run_cycling(arguments: Mapping[str, Any], callback: Callback | None = None) 
             "Give it one, or do not rotate."
         )
     truths = match_truth(settings.truth, fields, schedule.times)
-    identity = problem.identity() | {
-        **{"lag": settings.lag, "smooth": settings.smoothed(problem.network)},
-        **{"times": schedule.times, "keep": sorted(settings.keep), "rotate": settings.rotate},
-        **{"watched": callback is not None, "earlier cycles": earlier},
-    }
-    identity |= {} if settings.iterations is None else {"iterations": settings.iterations}
-    code = {"model": settings.model, "operator": identity.pop("operator")}
-    places = problem.network.nonlocal_obs
-    identity["footprint weights"] = identity["footprint"]
-    identity["footprint"] = places and (places.owner, places.position)
-    with open_checkpoint(settings.checkpoint, identity, code) as checkpoint:
+    further: dict[str, Any] = {"watched": callback is not None, "earlier cycles": earlier}
+    further |= {} if settings.checkpoint is None else placement.identity(fields)
+    with open_run(problem, settings, schedule, further, placement.notes) as checkpoint:
         if isinstance(settings.model, MemberModel):
             settings.model._begin(checkpoint)
-        kind = InMatrix if settings.iterations is None else Iterated
-        store = kind(Cycles(problem, settings, schedule, checkpoint, earlier))
+        store = placement.store(Cycles(problem, settings, schedule, checkpoint, earlier))
         loop = Loop(store, callback)
 
         def finished() -> xr.Dataset:

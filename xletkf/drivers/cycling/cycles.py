@@ -74,6 +74,12 @@ class RunSettings:
         own = (each.name for each in dataclasses.fields(cls))
         return cls(**{name: arguments[name] for name in own if name in arguments})
 
+    def identity(self, network: Network) -> dict[str, Any]:
+        """Those that settle the result, as `Problem.identity`."""
+        smoothing = {"lag": self.lag, "smooth": self.smoothed(network)}
+        cycling = {"rotate": self.rotate, "iterations": self.iterations}
+        return smoothing | cycling | {"keep": sorted(self.keep)}
+
     def smoothed(self, network: Network) -> list[Hashable]:
         """The variables that the user wants smoothed."""
         filtered, smooth = network.plan.adjustments, self.smooth

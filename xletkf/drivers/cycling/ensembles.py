@@ -34,24 +34,21 @@ class EnsembleStore(abc.ABC):
     def forecast(self, stop: int) -> list[Failure]:
         """Run the model to a stop. The list may end once more have failed than are allowed."""
 
-    def on_bounds(self, name: Hashable) -> np.ndarray | None:
-        """For each member, whether it has a value on a bound that is not land.
+    @abc.abstractmethod
+    def on_bounds(self, name: Hashable) -> np.ndarray:
+        """For each member, whether it has a value on a bound that is not land."""
 
-        None if the store cannot tell, which keeps the transform that the first ensemble suggested.
-        """
-        return None
-
+    @abc.abstractmethod
     def read(self, name: Hashable, columns: np.ndarray) -> np.ndarray:
         """A copy of a variable as `[member, column]`, at flat indices into one member."""
-        raise ValueError(f"estimate cannot yet read an ensemble that is {type(self).__name__}.")
 
+    @abc.abstractmethod
     def apply(self, name: Hashable, function: Callable[[np.ndarray, Any], Any]) -> Any:
         """Call `function(values[member, column], columns)` on a variable, in any pieces.
 
         `columns` indexes one flat member. The function may change the values. If it returns an
         array along the columns, so does this.
         """
-        raise ValueError(f"estimate cannot yet change an ensemble that is {type(self).__name__}.")
 
     @abc.abstractmethod
     def replace(self, redraw: Redraw) -> None:
@@ -82,6 +79,9 @@ class EnsembleStore(abc.ABC):
     @abc.abstractmethod
     def save(self) -> dict[str, Any]:
         """What a checkpoint needs besides the arrays that the store asked of the history."""
+
+    def committed(self) -> None:  # noqa: B027
+        """The recorded ensemble is saved, so no earlier one is needed."""
 
     @abc.abstractmethod
     def roll_back(self) -> None:

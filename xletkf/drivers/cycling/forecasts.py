@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from xletkf.analysis.adjusting import has_bounds, on_bounds
 from xletkf.analysis.quality_control import QualityControl
@@ -16,8 +18,10 @@ from xletkf.drivers.cycling.schedule import Schedule
 from xletkf.kernels.cycle import Forecaster, Stops
 from xletkf.kernels.ode import step_count, take_steps
 from xletkf.models import CompiledModel
-from xletkf.models.members.failures import LARGEST, Failure, not_finite
-from xletkf.models.members.per_member import MemberModel
+from xletkf.models.members.failures import Failure, not_finite
+from xletkf.models.members.per_member import MemberModel, PerMember
+from xletkf.models.members.stacking import require_member, split
+from xletkf.models.members.workers import active_client
 
 # A compiled model is taken to step this many numbers in well under a second, until it is timed.
 _NUMBERS_PER_CALL = 10_000_000
@@ -35,16 +39,64 @@ def advance(
     return model(ensemble, plain(start), plain(end)), []
 
 
+def advance_in_place(
+    model: MemberModel,
+    ensemble: Any,
+    names: list[Hashable],
+    member_dim: Hashable,
+    start: Any,
+    end: Any,
+    allowed: int,
+) -> tuple[Any, list[Failure]]:
+    """As `advance`, a few members at a time, each written over itself in the named variables."""
+    members, results, failed = split(ensemble, member_dim), list[Any](), 0
+    client, times = active_client(), (plain(start), plain(end))
+    # A program's own runner keeps its jobs busy, and tidies up after all of them.
+    at_once = model.threads if isinstance(model, PerMember) else len(members)
+    at_once = max(at_once, 2 * sum(client.nthreads().values())) if client else at_once
+    for first in range(0, len(members), at_once):
+        for result in model._run(
+            members[first : first + at_once], member_dim, times, allowed - failed
+        ):
+            if isinstance(result, Failure):
+                failed, result = failed + 1, replace(result, member=len(results))
+            else:
+                require_member(result, ensemble, member_dim)
+                result = _written_over(members[len(results)], result, names)
+            results.append(result)
+        if failed > allowed:
+            break
+    return model._joined(ensemble, members, results, member_dim, times[1], allowed, names)
+
+
+def _written_over(member: Any, result: Any, names: list[Hashable]) -> Any:
+    """The result, whose variables now lie in the member's memory if they have its shape."""
+    result = result.copy(deep=False)
+    is_array = isinstance(member, xr.DataArray)
+    for name in names:
+        old, new = (
+            each.variable if is_array else each.variables.get(name) for each in (member, result)
+        )
+        if new is not None and new.sizes == old.sizes:
+            old.data[...] = new.transpose(*old.dims).values
+            new.data = old.transpose(*new.dims).data
+    return result
+
+
 def plain(time: Any) -> Any:
     """Python's own number, so that a model can count steps with it. Dates stay as they are."""
     return time.item() if isinstance(time, np.generic) and time.dtype.kind in "iuf" else time
 
 
+def are_plain(least: Any, most: Any, masked: Any = False) -> bool:
+    """Whether numbers between these can be neither NaN nor a fill code, which is quick to see."""
+    return bool(np.all(((least > -999) & (most < 1e15)) | masked))
+
+
 def unusable(state: StateVector, values: np.ndarray, masked: np.ndarray, end: Any) -> list[Failure]:
     """The members of a forecast that cannot be analysed, in columns that were not `masked`."""
     found: list[Failure] = []
-    extremes = np.maximum(values.max(axis=0), -values.min(axis=0))
-    if not ((extremes < LARGEST) | masked).all():
+    if not are_plain(values.min(axis=0), values.max(axis=0), masked):
         for name, span in state.spans.items():
             found += not_finite(name, values[:, span], masked[span])
     for name, span in state.spans.items():

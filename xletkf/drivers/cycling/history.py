@@ -42,7 +42,10 @@ class History:
     def carry(self, name: str, array: np.ndarray) -> np.ndarray:
         """An array that the cycles change in place. On resuming, it is filled as it was saved."""
         if self.done:
-            array[...] = self.store.state["arrays"].pop(name)
+            saved = self.store.state["arrays"].pop(name)
+            # A smoother holds no more analyses than there are cycles, and those may have grown.
+            common = tuple(map(slice, np.minimum(array.shape, saved.shape)))
+            array[common] = saved[common]
         self._carried[name] = array
         return array
 

@@ -21,9 +21,15 @@ from xletkf.analysis.schemes import apply_schemes, own_schemes
 from xletkf.analysis.state_vector import StateVector
 from xletkf.analysis.tiles import without_rows
 from xletkf.drivers.cycling.cycles import Cycles
-from xletkf.drivers.cycling.drifting import make_walk
+from xletkf.drivers.cycling.drifting import Walker, make_walk
 from xletkf.drivers.cycling.ensembles import EnsembleStore
-from xletkf.drivers.cycling.forecasts import CompiledForecast, advance, first_of_each, unusable
+from xletkf.drivers.cycling.forecasts import (
+    CompiledForecast,
+    advance,
+    are_plain,
+    first_of_each,
+    unusable,
+)
 from xletkf.drivers.cycling.model_interface import ModelInterface
 from xletkf.drivers.cycling.smoother import Copies
 from xletkf.kernels.cycle import Records, record
@@ -63,7 +69,7 @@ class InMatrix(EnsembleStore):
             n for n in plan.filters if not (quality[n].has_spread or n in states)
         ]
         self.ordinary = values[: plan.ordinary]
-        self.operator = _linear_operator(cycles, state)
+        self.operator = linear_operator(cycles, state)
         self.own_schemes = [name for name in plan.filters if own_schemes(plan, name)]
         self._is_bounded = any(map(has_bounds, plan.adjustments.values()))
         self.walk(cycles.phases[-1].waiting)  # A Drift that does not fit is refused at once.
@@ -102,7 +108,7 @@ class InMatrix(EnsembleStore):
             *moments,
         )
         self._past_has_changed = False  # by a cycle that is not finished
-        self.interface = ModelInterface(state)
+        self.interface = ModelInterface(plan)
         if history.done:
             self.interface.resume(history.store.state["carrier"])
         self._recorded_template = self.interface.template
@@ -126,8 +132,12 @@ class InMatrix(EnsembleStore):
         return self._kept(("past", waiting), lambda: self.copies.tiles(self.tiles(waiting)))
 
     def walk(self, waiting: Waiting) -> Walk:
-        drifts = self.cycles.drifts
-        return self._kept(("walk", waiting), lambda: make_walk(self.state, drifts(waiting)))
+        def make() -> Walk:
+            drifts = self.cycles.drifts(waiting).items()
+            walkers = {name: Walker.of(self.cycles.plan, name, each) for name, each in drifts}
+            return make_walk(self.state, walkers)
+
+        return self._kept(("walk", waiting), make)
 
     def drift(self, cycle: int) -> None:
         if len((walk := self.walk(self.cycles.waiting(cycle))).column):
@@ -143,13 +153,20 @@ class InMatrix(EnsembleStore):
             advanced = self.compiled.integrate(values, stop)
             if (~(np.isfinite(advanced) | masked[columns]).all(axis=1)).sum() > allowed:
                 # A tendency that raises leaves NaN in a kernel, and its error only when called so.
-                advance(model, self.interface.label(values, start), dim, start, end, allowed)
+                advance(
+                    model,
+                    self.interface.from_matrix(self.state, values, start),
+                    dim,
+                    start,
+                    end,
+                    allowed,
+                )
             values[:, columns] = advanced
         elif start != end:
-            given = self.interface.label(values, start)
+            given = self.interface.from_matrix(self.state, values, start)
             advanced, failures = advance(model, given, dim, start, end, allowed)
-            self.interface.receive(advanced, values)
-        is_plain = not (failures or self._is_bounded) and np.abs(values).max() < LARGEST
+            self.interface.into_matrix(self.state, advanced, values)
+        is_plain = not (failures or self._is_bounded) and are_plain(values.min(), values.max())
         if is_plain or len(failures) > allowed:
             return failures
         return first_of_each(failures + unusable(self.state, values, masked, end))
@@ -182,7 +199,7 @@ class InMatrix(EnsembleStore):
                     self.state.mix(
                         values[: len(self.ordinary)], name, math.sqrt(adjustment["factor"])
                     )
-            ensemble = self.interface.label(values, cycles.schedule.stops[stop])
+            ensemble = self.interface.from_matrix(self.state, values, cycles.schedule.stops[stop])
             answer = observe(cycles.network, ensemble, rows, warns=inflated and not rows.start)
             out[: len(answer), : cycles.members] = answer
 
@@ -303,7 +320,7 @@ def settle(
     state.unwrap(values)
 
 
-def _linear_operator(cycles: Cycles, state: StateVector) -> LinearOperator:
+def linear_operator(cycles: Cycles, state: StateVector) -> LinearOperator:
     """A linear network's weights, without the land that the first ensemble shows."""
     network, suspects = cycles.network, Counter[Any]()
     interpolators = network.interpolators if network.linear else []

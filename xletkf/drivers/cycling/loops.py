@@ -91,6 +91,7 @@ class Loop:
                 raise self._blow_up(cycle)
             self.history.failures += self._log
             self.history.commit(cycle + 1, store.save)
+            store.committed()
         if isinstance(model := cycles.settings.model, MemberModel):
             model._committed(store.final, cycles.times[cycle])
 
@@ -112,8 +113,7 @@ class Loop:
         """Each analysis of a run keeps the bounds as a single one would, whatever came before."""
         failed, found = [each.member for each in failures], {}
         for name in self.cycles.plan.choosing:
-            if (members := self.store.on_bounds(name)) is not None:
-                found[name] = bool(np.delete(members, failed).any())
+            found[name] = bool(np.delete(self.store.on_bounds(name), failed).any())
         if found:
             self.cycles.clip(found)
 

@@ -1,26 +1,28 @@
-"""Hands the matrix to a user's Python functions as a labelled ensemble, and takes it back."""
+"""Hands the members to a user's Python functions as a labelled ensemble, and takes them back."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+import functools
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xletkf.analysis.ensemble import adaptive_name
+from xletkf.analysis.plan import Plan
 from xletkf.analysis.state_vector import StateVector
 from xletkf.core.labels import HIDDEN, require_same_labels
 from xletkf.models.members.failures import Redraw
 
 
 class ModelInterface:
-    """Keeps the labels, and whatever else the model returned that is not in the matrix."""
+    """Keeps the labels, and whatever else the model returned that is not in the state vector."""
 
-    def __init__(self, state: StateVector) -> None:
-        self._state, self._fields = state, state.plan.fields
+    def __init__(self, plan: Plan) -> None:
+        self._fields, self._names = plan.fields, plan.fields.real_names
         labelled = self._fields.dataset
-        if adapting := [adaptive_name(name) for name in state.spans if state.plan.adapts(name)]:
+        if adapting := [adaptive_name(name) for name in self._names if plan.adapts(name)]:
             labelled = labelled.drop_vars(adapting, errors="ignore")
         self.template = self._first = self._fields.restore(labelled)
         self._dataset_at_first = labelled
@@ -31,29 +33,63 @@ class ModelInterface:
     def _variables(self, ensemble: Any) -> Mapping[Hashable, xr.Variable]:
         """The data and the coordinates. This runs in every cycle, so it builds no DataArray."""
         if self._fields.is_array:
-            data = dict.fromkeys(self._state.spans, ensemble.variable)
+            data = dict.fromkeys(self._names, ensemble.variable)
             return {**ensemble.coords.variables, **data}
         return ensemble.variables
 
-    def label(self, values: np.ndarray, time: Any) -> Any:
-        """A new ensemble that the user's function may change at will."""
+    def label(self, data: Callable[[Hashable, tuple[Hashable, ...]], Any], time: Any) -> Any:
+        """A new ensemble, whose variables hold `data(name, dims)` and copies of the rest."""
         ensemble = self.template.copy(deep=False)
         variables = self._variables(ensemble)
-        for name in self._state.spans:
-            variables[name].data = self._state.restored(values, name, variables[name].dims)
+        for name in self._names:
+            variables[name].data = data(name, variables[name].dims)
         for variable in self._carried(ensemble):
-            variable.data = variable.data.copy()
+            variable.data = variable.data if variable.chunks else variable.data.copy()
         clock = variables.get("time")
         if clock is not None and clock.ndim == 0:
             clock.data = np.asarray(time)
         return ensemble
+
+    def from_matrix(self, state: StateVector, values: np.ndarray, time: Any) -> Any:
+        """A new ensemble that the user's function may change at will."""
+        return self.label(functools.partial(state.restored, values), time)
+
+    def into_matrix(self, state: StateVector, ensemble: Any, values: np.ndarray) -> None:
+        returned = self.receive(ensemble)
+        for name in self._names:
+            state.view(values, name, returned[name].dims)[...] = returned[name].values
+
+    def labelled(self, members: Mapping[Hashable, xr.Variable], time: Any) -> Any:
+        """A new ensemble around these very arrays."""
+
+        def data(name: Hashable, dims: tuple[Hashable, ...]) -> Any:
+            variable = members[name]
+            return (variable if variable.dims == dims else variable.transpose(*dims)).data
+
+        return self.label(data, time)
+
+    def forget(self) -> None:
+        """Let go of the arrays that the model returned, which the template does not need."""
+        self.template = self.template.copy(deep=False)
+        for name in self._names:
+            variable = self._variables(self.template)[name]
+            variable.data = np.broadcast_to(np.zeros((), variable.dtype), variable.shape)
+
+    def lazily_carried(self) -> dict[Hashable, xr.Variable]:
+        """The template's hidden state that is too large for the caller."""
+        variables = {} if self._fields.is_array else self.template.data_vars.variables
+        return {
+            n: self.template.variables[n]
+            for n, each in variables.items()
+            if each.chunks and n not in self._names and self._fields.member_dim in each.dims
+        }
 
     def _carried(self, ensemble: Any) -> list[xr.Variable]:
         """What the members have outside the matrix, but for their labels."""
         return [
             variable
             for name, variable in self._variables(ensemble).items()
-            if name not in self._state.spans
+            if name not in self._names
             and self._fields.member_dim in variable.dims
             and (HIDDEN in variable.attrs or name not in ensemble.coords)
         ]
@@ -61,18 +97,20 @@ class ModelInterface:
     def replace(self, redraw: Redraw) -> None:
         """Give failed members their donors' hidden state."""
         self.template = self.template.copy(deep=False)
+        source = np.arange(self._fields.members)
+        redraw.copy(source)
         for variable in self._carried(self.template):
-            variable.data = values = variable.values.copy()
-            redraw.copy(np.moveaxis(values, variable.get_axis_num(self._fields.member_dim), 0))
+            variable.data = variable.isel({self._fields.member_dim: source}).data
 
     def saved(self) -> dict[str, Any]:
         """What a checkpoint needs besides the matrix and the first ensemble."""
         dataset, first = self.dataset(self.template), self._dataset_at_first.variables
         variables: dict[Hashable, Any] = {}
+        member_dim = self._fields.member_dim
         for name, variable in dataset.variables.items():
-            if name in self._state.spans:
+            if name in self._names:
                 variables[name] = variable.dims, variable.attrs
-            elif name in first and (name == "time" or variable.identical(first[name])):
+            elif name in first and (name == "time" or _is_same(variable, first[name], member_dim)):
                 variables[name] = None  # `label` sets the time.
             else:
                 variables[name] = variable
@@ -82,27 +120,27 @@ class ModelInterface:
         """Go on from what `saved` gave."""
         first, variables = self._dataset_at_first, {}
         for name, each in saved["variables"].items():
-            if name in self._state.spans:
+            if name in self._names:
                 variables[name] = first.variables[name].transpose(*each[0])
                 variables[name].attrs = each[1]
             elif each is not None:
                 variables[name] = each
         gone = [name for name in first.variables if name not in saved["variables"]]
-        gone += [name for name in variables if name not in self._state.spans]
+        gone += [name for name in variables if name not in self._names]
         dataset = first.drop_vars(gone, errors="ignore").assign(variables)
         dataset = dataset.set_coords(saved["coords"])
         dataset.attrs = saved["attrs"]
         self.template = self._fields.restore(dataset)
 
-    def receive(self, ensemble: Any, values: np.ndarray) -> None:
-        """Check what the model returned, and put it in `values`."""
+    def receive(self, ensemble: Any) -> Mapping[Hashable, xr.Variable]:
+        """Check what the model returned, and give its variables."""
         if not isinstance(ensemble, xr.DataArray if self._fields.is_array else xr.Dataset):
             raise ValueError(
                 f"The model must return the ensemble as a {type(self._first).__name__}, "
                 f"not as a {type(ensemble).__name__}."
             )
         ours, theirs = self._variables_at_first, self._variables(ensemble)
-        for name in self._state.spans:
+        for name in self._names:
             if name not in theirs:
                 raise ValueError(f"The model left out {name!r}. Return parameters too, unchanged.")
             before, after = ours[name], theirs[name]
@@ -114,16 +152,21 @@ class ModelInterface:
                     f"The model changed the shape of {name!r} from {dict(before.sizes)} to "
                     f"{dict(after.sizes)}. It must return the shape that it is given."
                 )
-            self._state.view(values, name, after.dims)[...] = after.values
         # A model may drop coordinates, but it may not change the labels of a dimension.
         for name, labels in self._labels.items():
             if name in theirs and not np.array_equal(labels, theirs[name].values):
                 require_same_labels(self._first, ensemble, "the ensemble and the model's result")
         dropped = {name: each for name, each in self._coords.items() if name not in theirs}
         self.template = ensemble.assign_coords(dropped) if dropped else ensemble
+        return theirs
 
     def dataset(self, template: Any) -> xr.Dataset:
         """A template as a Dataset."""
         if not self._fields.is_array:
             return template
-        return template.to_dataset(name=next(iter(self._state.spans)))
+        return template.to_dataset(name=self._names[0])
+
+
+def _is_same(variable: xr.Variable, first: xr.Variable, member_dim: Hashable) -> bool:
+    """Lazy hidden state is not read to find out."""
+    return not (variable.chunks and member_dim in variable.dims) and variable.identical(first)

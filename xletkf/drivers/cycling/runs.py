@@ -105,13 +105,13 @@ def make_run(
             else:
                 coords[f"obs_{name}"] = variable
     unnamed = "unnamed " if fields.array_name is None else ""
-    counts = count_left_out(cycles.observed)
+    left_out = count_left_out(cycles.observed)
     attrs = {
         **_settings(cycles),
         "started_from": f"{unnamed}DataArray" if fields.is_array else "Dataset",
         "total_cycles": cycles.earlier + done,
         **({"failures": "\n".join(failures)} if failures else {}),
-        **{f"left_out_{layout.STATUS_NAMES[status]}": count for status, count in counts.items()},
+        **{f"left_out_{layout.STATUS_NAMES[status]}": count for status, count in left_out.items()},
         **{f"{_INHERITED}{key}": value for key, value in fields.dataset.attrs.items()},
     }
     return xr.Dataset(variables, coords, attrs)
@@ -172,7 +172,7 @@ def _series(
             mean = xr.Variable(("time", *dims), moments[f"{kind}mean"])
             errors = _rmse(mean, first.dtype, truth[:done], dry, checkpoint.release)
             add(f"{kind}rmse", f"{kind.replace('_', ' ')}RMSE of", ("time",), errors)
-        known = truth.values[:done]  # A constant one is only broadcast, which takes no memory.
+        known = truth.data[:done]  # A constant one is only broadcast, which takes no memory.
         add("truth", "true", truth.dims, checkpoint.result(known, known.dtype))
     if has_land and dry is not None:
         series[f"{name}_mask"] = xr.Variable(dry.dims, ~dry.values, mask_attrs(name))
@@ -194,6 +194,7 @@ def _rmse(
 ) -> np.ndarray:
     """A few cycles at a time, since the history may be larger than memory."""
     errors, step = np.empty(len(truth)), max(_NUMBERS_AT_ONCE // math.prod(truth.shape[1:]), 1)
+    step = max(len(truth), 1) if means.chunks else step  # Then only the scores come here.
     for rows in (slice(first, first + step) for first in range(0, len(truth), step)):
         mean = means[rows].astype(dtype, copy=False)
         errors[rows] = rmse_over_time(mean if dry is None else mean.where(~dry), truth[rows])

@@ -9,6 +9,7 @@ import numpy as np
 
 from xletkf.analysis.adjusting import mix_members, on_bounds, only_bounds
 from xletkf.analysis.state_vector import StateVector
+from xletkf.core.quantities import unwrapped
 from xletkf.kernels.layout import Tiles, new_ensemble
 from xletkf.models.members.failures import Redraw
 
@@ -76,6 +77,14 @@ class Copies:
         for copy in range(self.count):
             for name, span in self.spans.items():
                 yield name, self[copy][:, span]
+
+    def unwrap(self) -> None:
+        """As `StateVector.unwrap`."""
+        for name, part in self._parts():
+            if period := self.state.adjustment(name)["period"]:
+                together = unwrapped(part, period)
+                kept = self.ensemble.frozen[self.spans[name]] | np.isnan(together)
+                part[...] = np.where(kept, part, together)
 
     def redraw(self, redraw: Redraw) -> None:
         """Give a new member the past that goes with it."""

@@ -41,7 +41,9 @@ def match_truth(
             )
         variable = variable.isel(time=rows) if "time" in variable.dims else variable.copy()
         full = variable.set_dims({"time": len(times), **sizes, **variable.sizes})
-        matched[name] = xr.Variable(full.dims, np.broadcast_to(full.values, full.shape))
+        matched[name] = xr.Variable(
+            full.dims, full.data if full.chunks else np.broadcast_to(full.values, full.shape)
+        )
     return matched
 
 
@@ -70,6 +72,9 @@ def _rows(truth: xr.Dataset, times: np.ndarray) -> np.ndarray:
 
 def rmse_over_time(mean: xr.Variable, truth: xr.Variable) -> np.ndarray:
     """The error at each time, over the points at which both are known."""
+    if mean.chunks is not None:
+        squares = (mean.astype(float) - truth) ** 2
+        return np.sqrt(squares.mean([dim for dim in squares.dims if dim != "time"]).values)
     gaps = np.subtract(mean.set_dims(truth.sizes).values, truth.values, dtype=float)
     squares = np.square(gaps, out=gaps).reshape(len(gaps), np.prod(gaps.shape[1:], dtype=int))
     unknown = np.isnan(squares)

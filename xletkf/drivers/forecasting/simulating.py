@@ -284,7 +284,7 @@ class _Simulation:
         self.masked = ~(np.abs(self.values) < LARGEST).all(axis=0)
         for name, wet in masks.items():
             self.masked[state.spans[name]] |= ~state.columns_of(name, wet)
-        self.interface = ModelInterface(state)
+        self.interface = ModelInterface(plan)
 
     def through(self, schedule: Schedule) -> Arrays:
         """Each variable as `[stop, member, ...]`."""
@@ -334,10 +334,13 @@ class _Simulation:
     def step(self, start: Any, end: Any) -> None:
         if start == end:
             return
-        given, dim = self.interface.label(self.values, start), self.fields.member_dim
+        given, dim = (
+            self.interface.from_matrix(self.state, self.values, start),
+            self.fields.member_dim,
+        )
         advanced, failures = advance(self.model, given, dim, start, end, allowed=0)
         if not failures:
-            self.interface.receive(advanced, self.values)
+            self.interface.into_matrix(self.state, advanced, self.values)
             for name, span in self.state.spans.items():
                 failures += not_finite(name, self.values[:, span], self.masked[span])
         for failure in failures:
@@ -391,7 +394,8 @@ def _step(
         simulation.step(start, end)
     else:
         alone(simulation.step, start, end)
-    return simulation.interface.dataset(simulation.interface.label(simulation.values, end))
+    interface = simulation.interface
+    return interface.dataset(interface.from_matrix(simulation.state, simulation.values, end))
 
 
 def _values(dataset: xr.Dataset, name: Hashable, dims: tuple[Hashable, ...]) -> np.ndarray:

@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xletkf._version import __version__
 from xletkf.experiments.sweeps.identity import Identity, listed
 from xletkf.io.archive import load, save
-from xletkf.io.atomic import PARTIAL_SUFFIX, replacing, replacing_all
+from xletkf.io.atomic import PARTIAL_SUFFIX, replacing
+from xletkf.io.folders import FolderFormat, read_array, write_array, write_json
 from xletkf.io.identity import Survey
 
-FORMAT_VERSION = 1
-_MANIFEST, _IDENTITY, _LAYOUT, _CHUNKS = "sweep.json", "identity.json", "layout.nc", "chunks"
+_FORMAT = FolderFormat("store", "sweep.json", 1, ("tag", "chunks", "sweep"))
+_IDENTITY, _LAYOUT, _CHUNKS = "identity.json", "layout.nc", "chunks"
 _TAG = "(store)"
 _SECONDS_UNTIL_ABANDONED = 600
 
@@ -58,8 +58,7 @@ class Store:
             )
 
     def _require_visible(self) -> None:
-        path = self.folder / _MANIFEST
-        if not path.is_file() or _read_manifest(path)["tag"] != self.tag:
+        if (_FORMAT.read(self.folder) or {}).get("tag") != self.tag:
             raise ValueError(
                 f"The store {self.folder} is gone, or this worker cannot see it. Put it on a disk "
                 "that all workers share under that path."
@@ -76,7 +75,7 @@ class Store:
                 if archive.read(_TAG).decode() != self.tag:
                     return None
                 names = [name for name in archive.namelist() if name != _TAG]
-                return {name.removesuffix(".npy"): _read_array(archive, name) for name in names}
+                return {name.removesuffix(".npy"): read_array(archive, name) for name in names}
         except Exception:  # Damage shows as many kinds of error, and all have the one cure.
             return None
 
@@ -88,28 +87,22 @@ class Store:
         with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
             archive.writestr(_TAG, self.tag)
             for name, array in arrays.items():
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    np.lib.format.write_array(member, array, allow_pickle=False)
+                write_array(archive, f"{name}.npy", array)
 
     def _path(self, region: Sequence[range]) -> Path:
         name = "_".join(f"{part.start}-{part.stop}" for part in region)
         return self.folder / _CHUNKS / f"{name}.npz"
 
 
-def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    with archive.open(name) as member:
-        array = np.lib.format.read_array(member, allow_pickle=False)
-        member.read()  # The checksum is compared on reaching the end.
-    return array
-
-
 def open_store(folder: str | os.PathLike[str]) -> Store | None:
     """The store that an earlier call made, or None if there is none yet."""
-    path = Path(folder).expanduser().resolve()
-    if not (path / _MANIFEST).is_file():
-        _require_unused(path)
+    path = _FORMAT.resolved(folder)
+    if (manifest := _FORMAT.read(path)) is None:
+        has_layout = (path / _LAYOUT).exists()
+        _FORMAT.require_unused(path, (_LAYOUT, _CHUNKS, _IDENTITY) if has_layout else (_CHUNKS,))
+        if has_layout:
+            load(path / _LAYOUT)  # Left by a start that was cut short; refused if it is not ours.
         return None
-    manifest = _read_manifest(path / _MANIFEST)
     identity = _read_identity(path / _IDENTITY, manifest["tag"])
     _remove_abandoned(path)
     return Store(path, manifest["tag"], manifest["chunks"], manifest["sweep"], identity)
@@ -122,59 +115,14 @@ def create_store(
     chunks: Mapping[str, int],
     layout: xr.Dataset,
 ) -> Store:
-    """A new store. The manifest comes last, so a folder that has one is complete."""
-    path = Path(folder).expanduser().resolve()
+    """A new store."""
+    path = _FORMAT.resolved(folder)
     path.mkdir(parents=True, exist_ok=True)
     save(layout, path / _LAYOUT)
     store = Store(path, uuid.uuid4().hex, chunks, description, identity)
-    manifest = {
-        "xletkf_format_version": FORMAT_VERSION,
-        "xletkf_version": __version__,
-        "tag": store.tag,
-        "chunks": chunks,
-        "sweep": description,
-    }
-    contents = {_IDENTITY: {"tag": store.tag, **identity.to_json()}, _MANIFEST: manifest}
-    with replacing_all([path / name for name in contents]) as partials:
-        for partial, content in zip(partials, contents.values(), strict=True):
-            partial.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
+    write_json(path / _IDENTITY, {"tag": store.tag, **identity.to_json()})
+    _FORMAT.write(path, {"tag": store.tag, "chunks": chunks, "sweep": description})
     return store
-
-
-def _require_unused(path: Path) -> None:
-    if path.exists() and not path.is_dir():
-        raise ValueError(f"The store {path} is a file. Give the name of a folder.")
-    names = os.listdir(path) if path.exists() else []
-    ours = (_LAYOUT, _CHUNKS, _IDENTITY) if _LAYOUT in names else (_CHUNKS,)
-    others = [
-        name
-        for name in sorted(names)
-        if name not in ours and not name.endswith(PARTIAL_SUFFIX) and name[0] != "."
-    ]
-    if others:
-        raise ValueError(
-            f"{path} is not a sweep's store and holds other files, such as {others[0]!r}. "
-            "Give a new or empty folder."
-        )
-    if _LAYOUT in names:
-        load(path / _LAYOUT)  # Left by a start that was cut short; refused if it is not ours.
-
-
-def _read_manifest(path: Path) -> dict[str, Any]:
-    try:
-        manifest = json.loads(path.read_text(encoding="utf-8"))
-        is_newer = manifest["xletkf_format_version"] > FORMAT_VERSION
-        is_whole = is_newer or {"tag", "chunks", "sweep"} <= set(manifest)
-    except (ValueError, KeyError, TypeError):
-        is_newer = is_whole = False
-    if not is_whole:
-        raise ValueError(f"{path} is damaged or is not a store's manifest. Use another folder.")
-    if is_newer:
-        raise ValueError(
-            f"The store {path.parent} has format version {manifest['xletkf_format_version']}, "
-            f"and this xletkf reads up to {FORMAT_VERSION}. Upgrade xletkf."
-        )
-    return manifest
 
 
 def _read_identity(path: Path, tag: str) -> Identity | None:

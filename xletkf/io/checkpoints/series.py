@@ -22,13 +22,18 @@ class Mark(NamedTuple):
     size: int = 0
     checksum: int = 0
 
-    def holds_for(self, path: Path) -> bool:
-        checksum, left = 0, self.size
-        if left and path.is_file():
+    def continued(self, path: Path, size: int) -> Mark:
+        """The mark of a file's first `size` bytes, or of all that it has."""
+        read, checksum = self
+        if size > read and path.is_file():
             with path.open("rb") as file:
-                while left and (block := file.read(min(left, _BLOCK_BYTES))):
-                    checksum, left = zlib.crc32(block, checksum), left - len(block)
-        return (left, checksum) == (0, self.checksum)
+                file.seek(read)
+                while block := file.read(min(size - read, _BLOCK_BYTES)):
+                    read, checksum = read + len(block), zlib.crc32(block, checksum)
+        return Mark(read, checksum)
+
+    def holds_for(self, path: Path) -> bool:
+        return Mark().continued(path, self.size) == self
 
 
 class Series:
@@ -48,7 +53,10 @@ class Series:
     def extend(self, mark: Mark, rows: int) -> Mark:
         """The mark of the first `rows` rows, given an earlier one."""
         size = max(rows * self.array.strides[0], mark.size)
-        return Mark(size, zlib.crc32(memoryview(self._map)[mark.size : size], mark.checksum))
+        if size - mark.size < _BLOCK_BYTES:
+            return Mark(size, zlib.crc32(memoryview(self._map)[mark.size : size], mark.checksum))
+        # Long rows would fill the memory if they were mapped, and workers may have written them.
+        return mark.continued(self.path, size)
 
     def release(self) -> None:
         """Hand the pages back to the system, which keeps their contents."""

@@ -12,6 +12,8 @@ from typing import IO, Any
 import numpy as np
 import xarray as xr
 
+from xletkf.io.folders import read_array, write_array
+
 _TREE = "state.json"
 
 
@@ -21,24 +23,29 @@ def write_state(file: IO[bytes], state: Any) -> None:
         archive.writestr(_TREE, json.dumps(_Writer(archive).encode(state)))
 
 
-def read_state(path: Path) -> Any:
+def read_state(path: Path, *, unpickles: bool = True) -> Any:
     """What `write_state` wrote, or None if the file is missing or fails its checksums."""
     try:
         with zipfile.ZipFile(path) as archive:
             tree = json.loads(archive.read(_TREE))
             arrays = {
-                name: _read_array(archive, name) for name in archive.namelist() if name != _TREE
+                name: read_array(archive, name) for name in archive.namelist() if name != _TREE
             }
     except (FileNotFoundError, zipfile.BadZipFile, EOFError, KeyError, ValueError):
         return None
-    return _Reader(path, arrays).decode(tree)
+    return _Reader(path, arrays, unpickles).decode(tree)
 
 
-def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    with archive.open(name) as member:
-        array = np.lib.format.read_array(member, allow_pickle=False)
-        member.read()  # The checksum is compared on reaching the end.
-    return array
+def read_number(path: Path, *keys: str) -> int | None:
+    """A whole number from nested dictionaries, without reading any array or pickle."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            tree = json.loads(archive.read(_TREE))
+        for key in keys:
+            tree = tree[2 * tree[1::2].index(key) + 2]
+    except (FileNotFoundError, zipfile.BadZipFile, EOFError, KeyError, ValueError):
+        return None
+    return int(tree)
 
 
 class _Writer:
@@ -71,8 +78,7 @@ class _Writer:
 
     def _store(self, array: np.ndarray) -> str:
         name = f"{len(self.archive.filelist)}.npy"
-        with self.archive.open(name, "w", force_zip64=True) as member:
-            np.lib.format.write_array(member, array, allow_pickle=False)
+        write_array(self.archive, name, array)
         return name
 
 
@@ -87,8 +93,8 @@ def _pickled(value: Any) -> bytes:
 
 
 class _Reader:
-    def __init__(self, path: Path, arrays: dict[str, np.ndarray]) -> None:
-        self.path, self.arrays = path, arrays
+    def __init__(self, path: Path, arrays: dict[str, np.ndarray], unpickles: bool) -> None:
+        self.path, self.arrays, self.unpickles = path, arrays, unpickles
 
     def decode(self, tree: Any) -> Any:
         if not isinstance(tree, list):
@@ -113,7 +119,7 @@ class _Reader:
                 return xr.Dataset(parts[0], attrs=parts[2]).set_coords(parts[1])
             case "DataArray":
                 return xr.DataArray(parts[0], parts[1], name=parts[2])
-        return self._unpickled(self.arrays[parts[0]].tobytes())
+        return self._unpickled(self.arrays[parts[0]].tobytes()) if self.unpickles else None
 
     def _unpickled(self, pickled: bytes) -> Any:
         if hasattr(os, "getuid") and self.path.stat().st_uid != os.getuid():

@@ -1,31 +1,29 @@
-"""The checkpoint folder. docs/long-runs.md gives its format."""
+"""The checkpoint folder. docs/formats.md gives its format."""
 
 from __future__ import annotations
 
 import contextlib
-import json
 import math
 import numbers
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import xarray as xr
 
-from xletkf._version import __version__
 from xletkf.core.errors import warn
-from xletkf.io.atomic import unwinding_on_sigterm
-from xletkf.io.checkpoints.locks import locked
+from xletkf.io.atomic import PARTIAL_SUFFIX, unwinding_on_sigterm
 from xletkf.io.checkpoints.series import Mark, Series, converted_lazily
-from xletkf.io.checkpoints.states import read_state, write_state
+from xletkf.io.checkpoints.states import read_number, read_state, write_state
+from xletkf.io.folders import VERSION_KEY, FolderFormat, locked
 from xletkf.io.identity import Survey
 from xletkf.io.identity.digests import digest
 
-FORMAT_VERSION = 1
-_MANIFEST, _PARTIAL, _ROWS = "checkpoint.json", "state.partial", ".rows"
+_FORMAT = FolderFormat("checkpoint", "checkpoint.json", 2, ("problem", "code"))
+_PARTIAL, _ROWS = "state.partial", ".rows"
 # Every save survives the end of the process. Only some wait for the disk, and so survive the end
 # of the machine too.
 _LATEST, _SYNCED = "latest.zip", "synced.zip"
@@ -61,17 +59,24 @@ class Memory:
 
     def result(self, part: np.ndarray, dtype: Any) -> Any:
         """A view of a series, or a read-only array, as data that the user may keep and change."""
+        if not isinstance(part, np.ndarray):  # It is lazy.
+            return part.astype(dtype)
         return part.astype(dtype, copy=False) if part.flags.writeable else part.astype(dtype, "C")
 
 
 class Checkpoint(Memory):
-    """An open checkpoint folder."""
+    """An open checkpoint folder.
+
+    Attributes:
+        is_outdated: Whether it is still in an earlier format.
+    """
 
     on_disk = True
 
     def __init__(self, folder: Path) -> None:
         super().__init__()
-        self.folder = folder
+        self.folder, self.is_outdated = folder, False
+        self._manifest: dict[str, Any] = {}
         self._series: dict[str, Series] = {}
         self._marks: dict[str, Mark] = {}
         self._saves, self._synced_at, self._unsynced = 0, -math.inf, False
@@ -82,22 +87,38 @@ class Checkpoint(Memory):
         whole = [saved for saved in map(read_state, paths) if saved is not None]
         for saved in sorted(whole, key=lambda each: -each["saves"]):
             marks = {name: Mark(*mark) for name, mark in saved["marks"].items()}
-            if all(mark.holds_for(self._path(name)) for name, mark in marks.items()):
+            if all(mark.holds_for(self.path_of(name)) for name, mark in marks.items()):
                 self.state, self._marks, self._saves = saved["state"], marks, saved["saves"]
                 return True
         return not paths
 
-    def _path(self, name: str) -> Path:
+    def upgrade(self) -> None:
+        """Declare the present format, once all that it needs has been kept."""
+        if self.is_outdated:
+            _FORMAT.write(self.folder, self._manifest)
+            self.is_outdated = False
+
+    def keep(self, name: str, state: Any) -> None:
+        """Store something that does not change with each save."""
+        with _replacing(self.folder / f"{name}.zip") as file:
+            write_state(file, state)
+            file.flush()
+            os.fsync(file.fileno())
+
+    def kept(self, name: str) -> Any:
+        return read_kept(self.folder, name)
+
+    def path_of(self, name: str) -> Path:
         return self.folder / f"{name}{_ROWS}"
 
     def series(self, name: str, shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
         if not math.prod(shape):
             return super().series(name, shape, dtype)
         try:
-            self._series[name] = Series(self._path(name), shape, dtype)
+            self._series[name] = Series(self.path_of(name), shape, dtype)
         except OSError as error:
             size = math.prod(shape) * np.dtype(dtype).itemsize
-            error.add_note(f"The checkpoint needs {size / 1e6:.0f} MB for {self._path(name)}.")
+            error.add_note(f"The checkpoint needs {size / 1e6:.0f} MB for {self.path_of(name)}.")
             raise
         return self._series[name].array
 
@@ -130,6 +151,8 @@ class Checkpoint(Memory):
             series.release()
 
     def result(self, part: np.ndarray, dtype: Any) -> Any:
+        if not isinstance(part, np.ndarray):
+            return super().result(part, dtype)
         for series in self._series.values():
             if np.may_share_memory(part, series.array):
                 part = series.view_of(part)
@@ -149,9 +172,47 @@ def _replacing(target: Path) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
+def read_kept(folder: Path, name: str) -> Any:
+    """What `Checkpoint.keep` stored. It takes no lock, and None stands for any pickle."""
+    if (state := read_state(folder / f"{name}.zip", unpickles=False)) is None:
+        raise ValueError(f"The checkpoint {folder} is damaged: {name}.zip is missing or spoilt.")
+    return state
+
+
+def finished_count(folder: Path) -> int:
+    """How many cycles a run has saved, which may still be going."""
+    # A save is renamed from the first name to the second, so this order cannot miss it.
+    return max(read_number(folder / name, "state", "done") or 0 for name in (_LATEST, _SYNCED))
+
+
+def read_series(folder: Path, name: str, shape: tuple[int, ...], dtype: Any = float) -> Any:
+    """The first rows of a series, read-only and from disk, or None if there is none."""
+    path = folder / f"{name}{_ROWS}"
+    return np.memmap(path, dtype, "r", shape=shape) if path.exists() and all(shape) else None
+
+
+def notes_of(path: str | os.PathLike[str] | None) -> dict[str, Any] | None:
+    """What was noted when a checkpoint was begun, or None if nothing is saved there yet.
+
+    `first_version` is the format in which it was begun.
+    """
+    folder = None if path is None else _FORMAT.resolved(path)
+    if folder is None or not _has_state(folder) or (manifest := _FORMAT.read(folder)) is None:
+        return None
+    return {"first_version": manifest[VERSION_KEY], **manifest.get("notes", {})}
+
+
+def _has_state(folder: Path) -> bool:
+    return any((folder / name).exists() for name in (_LATEST, _SYNCED))
+
+
 @contextlib.contextmanager
 def open_checkpoint(
-    path: str | os.PathLike[str] | None, problem: Mapping[str, Any], code: Mapping[str, Any]
+    path: str | os.PathLike[str] | None,
+    problem: Mapping[str, Any],
+    code: Mapping[str, Any],
+    notes: Mapping[str, Any] | None = None,
+    in_first_format: Callable[[Path], Mapping[str, Any]] | None = None,
 ) -> Iterator[Memory]:
     """The checkpoint at `path`, new or as an earlier call left it. Without a path, `Memory`.
 
@@ -159,29 +220,40 @@ def open_checkpoint(
         path: A folder.
         problem: The arguments that settle the result. A checkpoint of other ones is refused.
         code: The user's functions. They may be mended between calls, so a change only warns.
+        notes: Plain values for `notes_of`, if the checkpoint is new.
+        in_first_format: From the folder, the entries of `problem` that format 1 had otherwise.
     """
     if path is None:
         yield Memory()
         return
-    folder = _claimed_folder(path)
+    folder = _FORMAT.resolved(path)
+    if _FORMAT.read(folder) is None:
+        _FORMAT.require_unused(folder)
+    folder.mkdir(parents=True, exist_ok=True)
     with unwinding_on_sigterm(), locked(folder):
-        (folder / _PARTIAL).unlink(missing_ok=True)
-        manifest = {
-            "xletkf_format_version": FORMAT_VERSION,
-            "xletkf_version": __version__,
-            "problem": {name: _digest(each) for name, each in problem.items()},
-            "code": {name: _digest(each, hints=False) for name, each in code.items()},
+        for partial in folder.glob(f"*{PARTIAL_SUFFIX}"):
+            partial.unlink()
+        manifest: dict[str, Any] = {
+            "problem": {name: digest_of(each) for name, each in problem.items()},
+            "code": {name: digest_of(each, hints=False) for name, each in code.items()},
+            "notes": dict(notes or {}),
         }
-        checkpoint = Checkpoint(folder)
-        if any((folder / name).exists() for name in (_LATEST, _SYNCED)):
-            _compare(_read_manifest(folder), manifest, path)
+        checkpoint, stored = Checkpoint(folder), _FORMAT.read(folder)
+        if stored is not None and _has_state(folder):
+            checkpoint.is_outdated = stored[VERSION_KEY] < _FORMAT.version
+            then = in_first_format(folder) if checkpoint.is_outdated and in_first_format else {}
+            asked = manifest["problem"] | {name: digest_of(each) for name, each in then.items()}
+            _compare(stored, manifest | {"problem": asked}, path)
+            checkpoint._manifest = manifest | {"code": stored["code"], "notes": notes_of(folder)}
             if not checkpoint.load():
                 raise ValueError(
                     f"The checkpoint {path} is damaged: its files fail their checksums. Restore it "
                     "from a copy, or remove it to start again."
                 )
-        else:
-            _start(folder, manifest)
+        else:  # Nothing was saved here yet, so nothing is lost if it was begun otherwise.
+            for rows in folder.glob(f"*{_ROWS}"):
+                rows.unlink()
+            _FORMAT.write(folder, manifest)
         try:
             yield checkpoint
         finally:
@@ -189,7 +261,7 @@ def open_checkpoint(
                 checkpoint.sync()
 
 
-def _digest(argument: Any, hints: bool = True) -> str:
+def digest_of(argument: Any, hints: bool = True) -> str:
     """Of all that it is made of, but for the logs and counters that its own code fills.
 
     Hints, such as environment variables, may differ between two batch jobs for no good reason.
@@ -209,63 +281,13 @@ def _digest(argument: Any, hints: bool = True) -> str:
     return digest(sorted(lasting))
 
 
-def _claimed_folder(path: str | os.PathLike[str]) -> Path:
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise ValueError(f"checkpoint must be the name of a folder, not {path!r}.")
-    folder = Path(path).expanduser().resolve()
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"The checkpoint {path} is a file. Give the name of a folder.")
-    folder.mkdir(parents=True, exist_ok=True)
-    if (folder / _MANIFEST).exists():
-        _read_manifest(folder)
-        return folder
-    for name in sorted(set(os.listdir(folder)) - {_PARTIAL}):
-        if not name.startswith("."):
-            raise ValueError(
-                f"{path} is not a checkpoint and holds other files, such as {name!r}. "
-                "Give a new or empty folder."
-            )
-    return folder
-
-
-def _start(folder: Path, manifest: Mapping[str, Any]) -> None:
-    """Nothing was saved here yet, so nothing is lost if it was begun with other settings."""
-    for rows in folder.glob(f"*{_ROWS}"):
-        rows.unlink()
-    with _replacing(folder / _MANIFEST) as file:
-        file.write(json.dumps(manifest, indent=1).encode() + b"\n")
-        file.flush()
-        os.fsync(file.fileno())
-
-
-def _read_manifest(folder: Path) -> dict[str, Any]:
-    try:
-        manifest = json.loads((folder / _MANIFEST).read_bytes())
-        version = manifest["xletkf_format_version"]
-        if version <= FORMAT_VERSION:
-            return {part: dict(manifest[part]) for part in ("problem", "code")}
-    except (ValueError, KeyError, TypeError):
-        raise ValueError(
-            f"{folder / _MANIFEST} is damaged or is not a checkpoint's. Use another folder."
-        ) from None
-    raise ValueError(
-        f"The checkpoint {folder} has format version {version}, and this xletkf reads up to "
-        f"{FORMAT_VERSION}. Upgrade xletkf."
-    )
-
-
 def _compare(stored: Mapping[str, Any], asked: Mapping[str, Any], path: object) -> None:
     def differing(part: str) -> str:
         # An argument that a later version adds is no difference while it is off.
-        there, here, none = stored[part], asked[part], _digest(None)
+        there, here, none = stored[part], asked[part], digest_of(None)
         names = [name for name in there | here if there.get(name, none) != here.get(name, none)]
         return ", ".join(names)
 
-    if "footprint weights" not in stored["problem"] and asked["problem"].get(
-        "footprint weights", _digest(None)
-    ) != _digest(None):
-        stored["problem"]["footprint weights"] = asked["problem"]["footprint weights"]
-        warn(f"The checkpoint {path} holds no record of the footprint's weights.")
     if names := differing("problem"):
         raise ValueError(
             f"The checkpoint {path} is of another run: it differs in {names}. "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -62,11 +62,24 @@ class MemberModel:
         """The ensemble at `end`, in which the failed members mean nothing, and the failures."""
         members = split(ensemble, member_dim)
         results = self._run(members, member_dim, (start, end), allowed)
+        return self._joined(ensemble, members, results, member_dim, end, allowed)
+
+    def _joined(
+        self,
+        ensemble: Any,
+        members: list[Any],
+        results: list[Any],
+        member_dim: Hashable,
+        end: Any,
+        allowed: int,
+        apart: Collection[Hashable] = (),
+    ) -> tuple[Any, list[Failure]]:
+        """The rest of `_advance`, once the members have run. `apart` is as for `stack`."""
         failures = [each for each in results if isinstance(each, Failure)]
         if len(failures) > allowed:
             return ensemble, failures
         good = {n: each for n, each in enumerate(results) if not isinstance(each, Failure)}
-        advanced = stack(ensemble, members, good, member_dim)
+        advanced = stack(ensemble, members, good, member_dim, apart)
         time = advanced.coords.variables.get("time")
         if time is not None and time.size == 1:
             clock = (time.dims, as_times(end).reshape(time.shape), time.attrs, time.encoding)

@@ -26,7 +26,7 @@ import pandas as pd
 from xletkf.core.errors import check_count, check_number, suggest
 from xletkf.core.times import as_times, elapsed
 from xletkf.io.atomic import unwinding_on_sigterm
-from xletkf.io.checkpoints.locks import locked
+from xletkf.io.folders import locked
 from xletkf.io.identity.digests import file_digest
 from xletkf.models.members import processes
 from xletkf.models.members.failures import Failure

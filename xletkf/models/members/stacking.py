@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -66,7 +66,13 @@ def _held_attributes(ensemble: Any) -> dict[str, np.ndarray]:
     }
 
 
-def stack(ensemble: Any, given: list[Any], results: Mapping[int, Any], member_dim: Hashable) -> Any:
+def stack(
+    ensemble: Any,
+    given: list[Any],
+    results: Mapping[int, Any],
+    member_dim: Hashable,
+    apart: Collection[Hashable] = (),
+) -> Any:
     """The ensemble that `results` make, by position. A member that has none gets another's.
 
     Args:
@@ -74,30 +80,42 @@ def stack(ensemble: Any, given: list[Any], results: Mapping[int, Any], member_di
         given: Its members, from `split`.
         results: What the model made of them.
         member_dim: The dimension to join along.
+        apart: Variables that the caller joins itself. They are only checked, and stay as they were.
     """
-    kind = xr.DataArray if isinstance(ensemble, xr.DataArray) else xr.Dataset
     for result in results.values():
-        if not isinstance(result, kind):
-            raise ValueError(
-                f"The model must return the member as a {kind.__name__}, "
-                f"not as a {type(result).__name__}."
-            )
-        if member_dim in result.dims:
-            raise ValueError(f"The model must return one member, without {member_dim!r}.")
-    before = _as_dataset(ensemble)
-    joiner = _Joiner(before, [_as_dataset(each) for each in given], member_dim)
-    after = joiner.join({n: _as_dataset(each) for n, each in results.items()})
+        require_member(result, ensemble, member_dim)
+    is_array = isinstance(ensemble, xr.DataArray)
+    apart = [DEFAULT_NAME] if is_array and apart else apart
+    joiner = _Joiner(as_dataset(ensemble), [as_dataset(each) for each in given], member_dim, apart)
+    after = joiner.join({n: as_dataset(each) for n, each in results.items()})
     after = after.assign_coords(changed_attributes(ensemble, given, results, member_dim))
-    return after if kind is xr.Dataset else after[DEFAULT_NAME].rename(ensemble.name)
+    return after[DEFAULT_NAME].rename(ensemble.name) if is_array else after
 
 
-def _as_dataset(data: Any) -> xr.Dataset:
+def require_member(result: Any, given: Any, member_dim: Hashable) -> None:
+    kind = xr.DataArray if isinstance(given, xr.DataArray) else xr.Dataset
+    if not isinstance(result, kind):
+        raise ValueError(
+            f"The model must return the member as a {kind.__name__}, "
+            f"not as a {type(result).__name__}."
+        )
+    if member_dim in result.dims:
+        raise ValueError(f"The model must return one member, without {member_dim!r}.")
+
+
+def as_dataset(data: Any) -> xr.Dataset:
     return data if isinstance(data, xr.Dataset) else data.to_dataset(name=DEFAULT_NAME)
 
 
 class _Joiner:
-    def __init__(self, before: xr.Dataset, given: list[xr.Dataset], member_dim: Hashable) -> None:
-        self.before, self.given, self.member_dim = before, given, member_dim
+    def __init__(
+        self,
+        before: xr.Dataset,
+        given: list[xr.Dataset],
+        member_dim: Hashable,
+        apart: Collection[Hashable],
+    ) -> None:
+        self.before, self.given, self.member_dim, self.apart = before, given, member_dim, apart
 
     def join(self, results: Mapping[int, xr.Dataset]) -> xr.Dataset:
         before, first = self.before, next(iter(results.values()))
@@ -146,10 +164,12 @@ class _Joiner:
                     f"{dict(each.sizes)}. It must return the shape that it is given, and the same "
                     "for every member."
                 )
-        arrays = {
-            n: (each if each.dims == like.dims else each.transpose(*like.dims)).values
-            for n, each in pieces.items()
+        if old is not None and name in self.apart:
+            return old
+        ordered = {
+            n: v if v.dims == like.dims else v.transpose(*like.dims) for n, v in pieces.items()
         }
+        arrays = {n: each.data if each.chunks else each.values for n, each in ordered.items()}
         spare = next(iter(arrays.values()))
         values = np.stack([arrays.get(n, spare) for n in range(len(self.given))])
         attrs = like.attrs if is_state else like.attrs | _MARK

@@ -13,10 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xletkf.core.errors import warn
 from xletkf.core.threads import in_a_worker
 
 # A task costs dask some 10 ms, so quick members share one. Longer tasks would balance badly.
 _SECONDS_PER_TASK = 1.0
+KILLED = "it killed each dask worker that ran it"
+_SECONDS_WITHOUT_WORKER = 5.0
 _last_seconds: dict[int, float] = {}  # of a member, by the hash of the latest function
 
 
@@ -39,11 +42,36 @@ def active_client() -> Any:
     return None
 
 
+def wait_for(client: Any, futures: Sequence[Any], *, first: bool = False) -> None:
+    """Wait until all or the `first` are done, and say so if there is nobody to do them."""
+    from distributed import wait
+
+    has_warned = False
+    while not (any if first else all)(each.done() for each in futures):
+        try:
+            wait(futures, _SECONDS_WITHOUT_WORKER, "FIRST_COMPLETED" if first else "ALL_COMPLETED")
+        except TimeoutError:
+            if not (has_warned or client.nthreads()):
+                has_warned = True
+                warn(
+                    f"The dask scheduler at {client.scheduler.address} has no worker, so the run "
+                    "waits for one. Look at the batch queue, or start workers."
+                )
+
+
+def _as_completed(client: Any, futures: list[Any]) -> Generator[Any]:
+    while futures:
+        wait_for(client, futures, first=True)
+        for future in [each for each in futures if each.done()]:
+            futures.remove(future)
+            yield future
+
+
 def on_workers(
     client: Any, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]
 ) -> Generator[Any]:
     """Each call's position, and its result or what it `Raised`. Closing this cancels the rest."""
-    from distributed import KilledWorker, as_completed
+    from distributed import KilledWorker
     from distributed.protocol.pickle import dumps
 
     try:
@@ -67,14 +95,14 @@ def on_workers(
             return pickle.loads(submit([[member]])[0].result()[0])[0]
         except KilledWorker as error:
             # Its own message names addresses, which no two runs share.
-            cause = ChildProcessError("it killed each dask worker that ran it")
+            cause = ChildProcessError(KILLED)
             cause.__cause__ = error
             return Raised(cause)
 
     try:
         shares, seconds = _shares(client, len(calls), _last_seconds.get(hash(code))), 0.0
         share_of, blamed = dict(zip(submit(shares), shares, strict=True)), []
-        for future in as_completed(share_of, loop=client.loop):
+        for future in _as_completed(client, list(share_of)):
             try:
                 results, taken = future.result()
             except KilledWorker:
@@ -115,11 +143,11 @@ def _run_share(code: bytes, calls: bytes) -> tuple[bytes, float]:
         try:
             results.append(function(*call))
         except Exception as error:
-            results.append(Raised(_sendable(error)))
+            results.append(Raised(sendable(error)))
     return dumps(results), time.perf_counter() - began
 
 
-def _sendable(error: Exception) -> Exception:
+def sendable(error: Any) -> Exception:
     """With its traceback, by the library that dask uses for that."""
     from distributed.protocol.pickle import dumps
     from tblib import pickling_support
