@@ -83,6 +83,11 @@ def test_absurd_innovations_name_their_likely_cause(value, cause):
         analyzed(SEA, observe(value))
 
 
+def test_predict_says_why_most_are_outside():
+    with pytest.warns(xl.XletkfWarning, match="depth runs from 1000 to 2000"):
+        xl.predict(SEA, observe(depth=1000 + 1000 * SPREAD))
+
+
 def test_a_single_observation_is_doubted_only_for_a_known_slip():
     assert "Celsius" in said(analyzed, SEA, observe(15.0).isel(obs=[0]))
     assert not said(analyzed, SEA, observe(400.0).isel(obs=[0]))

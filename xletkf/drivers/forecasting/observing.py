@@ -17,6 +17,7 @@ from xletkf.analysis.nonlocal_obs.preparing import whitener_of
 from xletkf.analysis.operator.predict import call_operator, interpolate
 from xletkf.analysis.plan import NEVER_APPLIED
 from xletkf.analysis.problem import Problem
+from xletkf.analysis.report import SenseChecks
 from xletkf.analysis.table import column
 from xletkf.core.errors import warn
 from xletkf.core.geometry import Geometries
@@ -134,10 +135,12 @@ class Observer:
         on_land = status == layout.MASKED
         if isinstance(values, np.ndarray):
             on_land |= usable[:, 0] & np.isnan(values).all(axis=1)
+        outside = status == layout.OUTSIDE
+        doubts = SenseChecks(network).doubts(network.observed, 1) if outside.any() else ()
         reasons = {
             "are at no time of the states": ~wanted,
             "have no valid position": status == layout.NO_POSITION,
-            "lie outside the domain": status == layout.OUTSIDE,
+            "lie outside the domain" + "".join(f" ({each})" for each in doubts): outside,
             "lie on masked points or beyond the levels": on_land,
         }
         return values, {text: int(each.sum()) for text, each in reasons.items()}
