@@ -170,6 +170,7 @@ def _run(
         if isinstance(settings.model, MemberModel):
             settings.model._begin(checkpoint)
         store = placement.store(Cycles(problem, settings, schedule, checkpoint, earlier))
+        runs.keep_labels(store.cycles, trend)
         loop = Loop(store, callback)
 
         def finished() -> xr.Dataset:

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 from collections.abc import Callable, Hashable, Mapping
+from pathlib import Path
 from typing import Any
 
+import cftime
 import numpy as np
 import xarray as xr
 
@@ -16,6 +19,8 @@ from xletkf.drivers.cycling.cycles import Cycles
 from xletkf.drivers.cycling.ensembles import EnsembleStore
 from xletkf.drivers.cycling.truth import rmse_over_time
 from xletkf.drivers.cycling.watch import LOST_RATIO, innovation_trend
+from xletkf.io.checkpoints import Checkpoint
+from xletkf.io.checkpoints.store import finished_count, read_kept, read_series
 from xletkf.kernels import layout
 
 _FINAL, _INHERITED = "_final", "ensemble_"
@@ -25,6 +30,7 @@ _MEANINGS = {
     **{"background_mean": "background mean of", "background_spread": "background spread of"},
     **{"increment": "analysis minus background mean of", "ensemble": "analysis of"},
 }
+_LABELS, _CALENDAR_UNITS = "labels", "microseconds since 1970-01-01"
 _NUMBERS_AT_ONCE = 2**17
 _REPORTED = ("value", "error_variance", "innovation", "residual", "predicted_std", "used", "status")
 
@@ -151,13 +157,12 @@ def _series(
     dims, first = tuple(fields.sizes_of(name)), fields.dataset.variables[name]
     checkpoint, done = cycles.history.store, cycles.history.done
     series: dict[Hashable, Any] = {}
+    masks = _masks(cycles, [name], final.coords)
     dry = cycles.problem.domain.land(name).dry if dims else None
-    has_land = dry is not None and dry.values.any() and f"{name}_mask" not in final.coords
 
     def add(suffix: str, meaning: str, along: tuple[Hashable, ...], values: Any) -> None:
-        attrs = {"long_name": f"{meaning} {first.attrs.get('long_name', name)}"}
-        attrs |= {"ancillary_variables": f"{name}_mask"} if has_land and len(along) > 1 else {}
-        series[f"{name}_{suffix}"] = xr.Variable(along, values, attrs | _units(first.attrs))
+        attrs = _described(name, first.attrs, meaning, bool(masks) and len(along) > 1)
+        series[f"{name}_{suffix}"] = xr.Variable(along, values, attrs)
 
     if name in cycles.smoothed and not cycles.lag:
         moments |= {f"smoothed_{key}": moments[key].copy() for key in ("mean", "spread")}
@@ -174,11 +179,28 @@ def _series(
             add(f"{kind}rmse", f"{kind.replace('_', ' ')}RMSE of", ("time",), errors)
         known = truth.data[:done]  # A constant one is only broadcast, which takes no memory.
         add("truth", "true", truth.dims, checkpoint.result(known, known.dtype))
-    if has_land and dry is not None:
-        series[f"{name}_mask"] = xr.Variable(dry.dims, ~dry.values, mask_attrs(name))
+    series |= masks
     if cycles.plan.adapts(name):
         series[adaptive_name(name)] = dims, store.adaptive_factors(name), ADAPTIVE_ATTRS
     return series
+
+
+def _described(
+    name: Hashable, attrs: Mapping[Hashable, Any], meaning: str, has_land: bool
+) -> dict[Hashable, Any]:
+    found: dict[Hashable, Any] = {"long_name": f"{meaning} {attrs.get('long_name', name)}"}
+    return found | ({"ancillary_variables": f"{name}_mask"} if has_land else {}) | _units(attrs)
+
+
+def _masks(cycles: Cycles, names: list[Hashable], taken: Any) -> dict[Hashable, xr.Variable]:
+    """Of the variables that have land, unless a coordinate has the mask's name."""
+    problem = cycles.problem
+    lands = {name: problem.domain.land(name).dry for name in names if problem.fields.sizes_of(name)}
+    return {
+        f"{name}_mask": xr.Variable(dry.dims, ~dry.values, mask_attrs(name))
+        for name, dry in lands.items()
+        if dry is not None and dry.values.any() and f"{name}_mask" not in taken
+    }
 
 
 def mask_attrs(name: Hashable) -> dict[str, str]:
@@ -235,3 +257,60 @@ def _report(cycles: Cycles) -> Mapping[Hashable, xr.Variable]:
         for name, each in report.variables.items()
         if set(each.dims) <= {"obs"}
     }
+
+
+def keep_labels(cycles: Cycles, trend_before: float) -> None:
+    """Leave in the checkpoint what `run_so_far` needs to make sense of its rows."""
+    checkpoint, fields, times = cycles.history.store, cycles.plan.fields, cycles.times
+    if not isinstance(checkpoint, Checkpoint):
+        return
+    factors = set(map(adaptive_name, fields.names))
+    coords = {
+        name: each.astype(str) if each.dtype == object else each
+        for name, each in fields.dataset.coords.variables.items()
+        if name != "time" and fields.member_dim not in each.dims and name not in factors
+    }
+    calendar = getattr(times[0], "calendar", None)
+    variables = fields.dataset.variables
+    labels = {
+        "variables": {n: (fields.sizes_of(n), variables[n].attrs) for n in fields.real_names},
+        "masks": _masks(cycles, fields.real_names, coords),
+        "times": cftime.date2num(times, _CALENDAR_UNITS, calendar) if calendar else times,
+        **{"calendar": calendar, "time_attrs": _time_attrs(cycles), "coords": coords},
+        **{"attrs": _settings(cycles), "trend": trend_before},
+    }
+    checkpoint.keep(_LABELS, labels)
+
+
+def run_so_far(checkpoint: str | os.PathLike[str]) -> xr.Dataset:
+    """The means, spreads and scores of the cycles that a run has saved. It may still be going.
+
+    It takes no lock, writes nothing and loads no pickle.
+    """
+    folder = Path(checkpoint).expanduser()
+    if not (folder / f"{_LABELS}.zip").is_file():
+        raise ValueError(
+            f"{checkpoint} holds no labels of a run: it is a calibration's, or an earlier release "
+            "made it. Repeat the call that made it, and open its result."
+        )
+    done, labels = finished_count(folder), read_kept(folder, _LABELS)
+    if not done:
+        raise ValueError(f"The run in {checkpoint} has not finished a cycle yet.")
+    counts = [math.prod(sizes.values()) for sizes, _ in labels["variables"].values()]
+    variables = _scores(
+        np.array(read_series(folder, "scores", (done, layout.SCORE_SIZE))), labels["trend"]
+    )
+    for kind in ("mean", "spread"):
+        parts = np.split(read_series(folder, kind, (done, sum(counts))), np.cumsum(counts), axis=1)
+        for (name, (sizes, attrs)), part in zip(labels["variables"].items(), parts, strict=False):
+            attrs = _described(name, attrs, _MEANINGS[kind], f"{name}_mask" in labels["masks"])
+            variables[f"{name}_{kind}"] = (
+                ("time", *sizes),
+                part.reshape(done, *sizes.values()),
+                attrs,
+            )
+    times, calendar = labels["times"][:done], labels["calendar"]
+    times = cftime.num2date(times, _CALENDAR_UNITS, calendar) if calendar else times
+    variables["final_time"] = (), times[-1]
+    coords = labels["coords"] | {"time": ("time", times, labels["time_attrs"])}
+    return xr.Dataset(variables | labels["masks"], coords, labels["attrs"])
