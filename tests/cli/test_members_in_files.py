@@ -276,6 +276,52 @@ def test_members_that_finished_before_a_crash_are_not_run_again(ensemble):
     assert ran == [f"{end}{member}" for end in (1, 2, 3) for member in range(MEMBERS)]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("in_bands", [False, True])
+def test_daily_calls_give_the_bits_of_one_run(ensemble, monkeypatch, capsys, in_bands):
+    write(ensemble := ensemble.assign(age=ensemble.k + 1))
+    if in_bands:
+        monkeypatch.setattr("xletkf.drivers.cycling.files._COPIES_IN_MEMORY", 10**7)
+    Path("model.sh").write_text('test "$3" = 2-2 && exit 1; cp "$1" "$2"\n')
+    given = {
+        "top": 'lag = 1\non_failure = "replace"\nrestarts = "out"\nkeep_restarts = 2',
+        "obs": 'file = "day*.csv"',
+        "filters": "[filter.h]\nadaptive = 0.1\n[filter.k]\ndrift = 0.1\nstart_after = 1",
+        "model": "sh model.sh {input} {output} {member}-{end}",
+    }
+    for day in (1, 2, 3):
+        gauges([day]).to_csv(f"day{day}.csv", index=False)
+        run = cycle(**given, flags=["--memory", str(100 + day)])
+    assert Path("run.members/member_0/log.txt").read_text().count("$ ") == 3
+    assert sorted(os.listdir("out")) == ["2", "3"]
+    np.testing.assert_array_equal(read("out/3/*", "k"), run.k_final)
+    assert Path("run.checkpoint/arrays").exists() == in_bands
+
+    def step(member, start, end):
+        assert (int(member.member), end) != (2, 2)
+        return member
+
+    method = {
+        "h": xl.LETKF(xl.Window(3), xl.AdaptiveInflation(0.1)),
+        "k": xl.LETKF(xl.Window(3), xl.Drift(0.1), start_after=1),
+    }
+    model = xl.PerMember(step, hidden=["seed", "age"])
+    with pytest.warns(xl.XletkfWarning, match="replaced"):
+        expected = in_memory(ensemble, method, model=model, lag=1, on_failure="replace")
+    assert set(run) == set(expected)
+    for name in ("h_final", "k_smoothed_mean", "h_inflation", "seed_final", "age_final"):
+        np.testing.assert_allclose(run[name], expected[name], rtol=1e-10)
+    Path("model.sh").write_text(Path("model.sh").read_text() + "# edited")
+    xr.testing.assert_equal(cycle(**given), run)
+    assert "model.sh changed since" in capsys.readouterr().err
+    gauges([1]).assign(h=9.0).to_csv("day1.csv", index=False)
+    cycle(**given, status=1)
+    assert "observations" in capsys.readouterr().err
+    gauges([1]).to_csv("day1.csv", index=False)
+    shutil.rmtree("run.checkpoint")
+    xr.testing.assert_equal(cycle(**given), run)
+
+
 def test_files_of_observations_may_overlap(ensemble, capsys):
     gauges([1, 2]).to_csv("day9.csv", index=False)
     gauges([2, 3]).iloc[:, ::-1].to_csv("day10.csv", index=False, sep=";")

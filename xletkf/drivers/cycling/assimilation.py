@@ -165,7 +165,7 @@ def _run(
         )
     truths = match_truth(settings.truth, fields, schedule.times)
     further: dict[str, Any] = {"watched": callback is not None, "earlier cycles": earlier}
-    further |= {} if settings.checkpoint is None else placement.identity(fields)
+    further |= {} if settings.checkpoint is None else placement.identity(fields, settings.model)
     with open_run(problem, settings, schedule, further, placement.notes) as checkpoint:
         if isinstance(settings.model, MemberModel):
             settings.model._begin(checkpoint)

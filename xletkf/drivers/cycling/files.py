@@ -27,6 +27,7 @@ from xletkf.core.threads import thread_count
 from xletkf.core.times import as_times, kind_of
 from xletkf.drivers.cycling.runs import final_ensemble
 from xletkf.io.atomic import replacing
+from xletkf.io.checkpoints import notes_of
 from xletkf.io.restarts import (
     Background,
     files_of,
@@ -46,6 +47,7 @@ from xletkf.models.members.stacking import split
 _SHELF, _WRITTEN = "members", "restarts.json"
 # A run in memory holds float32 members this often: the first, the matrix, and those of the model.
 _COPIES_IN_MEMORY = 6
+_PIECE = "16 MiB"
 
 Forecast = Callable[[Any, xr.Dataset], None]
 
@@ -173,7 +175,7 @@ def run_on_files(
         labels = {"member": _labels(first), "time": start}
         if checkpoint is not None:
             shelf = Path(checkpoint).expanduser().resolve() / _SHELF
-            if any(shelf.parent.glob("*.zip")) and not shelf.exists():
+            if (notes_of(checkpoint) or {}).get("first_version") == 1:
                 return _run_in_memory(verb, arguments, files, paths, names, labels, forecast)
         else:
             command._root().mkdir(parents=True, exist_ok=True)
@@ -294,17 +296,16 @@ def _with_the_rest(run: xr.Dataset, background: Background, budget: float) -> xr
     for name, variable in background.first.data_vars.variables.items():
         if f"{name}_final" in run.variables or name in run.variables:
             continue
-        is_large = variable.nbytes * len(background.paths) > budget / _COPIES_IN_MEMORY
-        if is_large and name in background.names:
+        whole = (each.view.variables[name] for each in background.members)
+        pieces = [each.isel(background.fixed, missing_dims="ignore") for each in whole]
+        is_shared = all(map(pieces[0].equals, pieces[1:]))
+        is_large = variable.nbytes * (1 if is_shared else len(pieces)) > budget / _COPIES_IN_MEMORY
+        if is_large and name in background.names and variable.dtype.kind == "f":
             stored = background.stored(str(name))
-            values = stored.in_chunks(budget / 16)
-            joined = xr.Variable(stored.dims, values, stored.attrs)
-            final = joined if stored.differs() else joined[0]
+            values = stored.lazy((1, *[_PIECE] * (stored.ndim - 1)))
+            final = xr.Variable(stored.dims, values, stored.attrs)[0 if is_shared else ...]
         else:
-            whole = (each.view.variables[name] for each in background.members)
-            pieces = [v.isel(background.fixed, missing_dims="ignore").compute() for v in whole]
-            is_shared = all(map(pieces[0].equals, pieces[1:]))
-            final = pieces[0] if is_shared else xr.Variable.concat(pieces, "member")
+            final = pieces[0].compute() if is_shared else xr.Variable.concat(pieces, "member")
             final.encoding, budget = {}, budget - final.nbytes
         final.attrs = final.attrs | ({HIDDEN: "true"} if "member" in final.dims else {})
         if all(dim not in run.variables or dim in run.dims for dim in final.dims):

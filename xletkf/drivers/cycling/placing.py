@@ -71,9 +71,12 @@ class Placement:
             return replace(fields, dataset=fields.dataset.compute())
         return fields
 
-    def identity(self, fields: Fields) -> dict[str, Any]:
+    def identity(self, fields: Fields, model: Any) -> dict[str, Any]:
         """What stands for a lazy ensemble in a checkpoint: the checksums of its chunks."""
-        if self.kind != _DASK or self.in_bands:
+        if getattr(model, "_takes_bands", False):  # A hidden variable holds the files' digests.
+            rest = fields.dataset.drop_vars(fields.real_names)
+            return {"ensemble": rest, "variables that are read": fields.real_names}
+        if self.kind != _DASK:
             return {}
         from xletkf.drivers.cycling.on_dask import checksums
 

@@ -243,6 +243,10 @@ def open_checkpoint(
             checkpoint.is_outdated = stored[VERSION_KEY] < _FORMAT.version
             then = in_first_format(folder) if checkpoint.is_outdated and in_first_format else {}
             asked = manifest["problem"] | {name: digest_of(each) for name, each in then.items()}
+            for name, each in code.items() if checkpoint.is_outdated else ():
+                earlier = getattr(each, "_first_identity", None)
+                if earlier and digest_of(earlier, hints=False) == stored["code"].get(name):
+                    stored["code"][name] = manifest["code"][name]
             _compare(stored, manifest | {"problem": asked}, path)
             checkpoint._manifest = manifest | {"code": stored["code"], "notes": notes_of(folder)}
             if not checkpoint.load():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shutil
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ import xarray as xr
 from xletkf.core.errors import suggest
 from xletkf.core.labels import DEFAULT_NAME, HIDDEN
 from xletkf.core.times import are_one_time, as_times, clock_of, kind_of, shown
+from xletkf.io.identity.digests import file_digest
 from xletkf.io.restarts.naming import files_of
 from xletkf.models.members.failures import Failure
 from xletkf.models.members.files import like_given, read_member, write_member
@@ -80,6 +82,13 @@ class Command(Program):
     def _identity(self) -> Any:
         """What a checkpoint compares: the command, and the files that it names."""
         return self.line, self.unchanged, list(self._named_files().values())
+
+    @property
+    def _first_identity(self) -> Any:
+        """What a checkpoint of the first format compares: only programs and Python scripts."""
+        files = [Path(self.base, word) for word in map(str, self.line)]
+        code = [each for each in files if each.suffix == ".py" or shutil.which(each)]
+        return self.line, self.unchanged, [file_digest(str(each)) for each in code]
 
     def _run(
         self,

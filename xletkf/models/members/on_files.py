@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xletkf.core.errors import warn
 from xletkf.core.times import time_dims
 from xletkf.io.atomic import replacing
 from xletkf.io.identity.digests import digest, file_digest
@@ -198,6 +199,7 @@ class OnFiles(MemberModel):
         self._open: dict[tuple[str, ...], tuple[Background, contextlib.ExitStack]] = {}
         self._kept: dict[str, list[Any]] = {}
         self._store: Any = None
+        self._named = command._named_files()
         self.closing = contextlib.ExitStack()
         self._run_name, self._unsaved = "", set[str]()
 
@@ -206,7 +208,8 @@ class OnFiles(MemberModel):
 
     @property
     def _identity(self) -> Any:
-        return self.command._identity
+        """`_begin` sees to the files that the command names, so that it can name them."""
+        return self.command.line, self.command.unchanged
 
     def background(self, ensemble: xr.Dataset) -> Background:
         """The files from which this ensemble's members came."""
@@ -251,7 +254,8 @@ class OnFiles(MemberModel):
             for name, each in fields.items()
             if name not in self.command.unchanged
         }
-        salt = digest((self.command._named_files(), self.command.unchanged, str(start), str(end)))
+        self._named = self.command._named_files()
+        salt = digest((self._named, self.command.unchanged, str(start), str(end)))
         sources = [staging / str(n) for n in range(len(background.paths))]
         jobs = [_Job(source, self.shelf, salt, shapes, self.record, end) for source in sources]
         try:
@@ -294,7 +298,14 @@ class OnFiles(MemberModel):
         if folder := getattr(store, "folder", None):
             self._run_name = Path(os.path.relpath(folder, self.shelf)).as_posix()
         if (self.shelf / _KEPT).exists():
-            self._kept = json.loads((self.shelf / _KEPT).read_text())
+            saved = json.loads((self.shelf / _KEPT).read_text())
+            self._kept, then, now = saved["outputs"], saved["named"], self.command._named_files()
+            if changed := [name for name in then | now if then.get(name) != now.get(name)]:
+                warn(
+                    f"The cycles in the checkpoint {self.shelf.parent} were run with another "
+                    f"model: {', '.join(changed)} changed since. Their results are kept. Remove "
+                    "the folder to compute them again."
+                )
 
     def _committed(self, analysis: Callable[[], Any], time: Any) -> None:
         ensemble = analysis()
@@ -305,7 +316,7 @@ class OnFiles(MemberModel):
         cycles = [*self._kept.get(self._run_name, ()), list(map(str, ensemble[KEY].values))]
         self._kept[self._run_name], self._unsaved = cycles[-self.history :], set()
         with replacing(self.shelf / _KEPT) as partial:
-            partial.write_text(json.dumps(self._kept))
+            partial.write_text(json.dumps({"outputs": self._kept, "named": self._named}))
         self._discard(path.name for path in self.shelf.iterdir() if path.is_dir())
 
     def forget_unsaved(self) -> None:
