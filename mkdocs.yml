@@ -35,6 +35,7 @@ nav:
       - notebooks/4-no-truth.md
       - notebooks/5-britain.md
       - notebooks/6-between-boreholes.md
+      - notebooks/7-twin-experiment.md
   - Reference:
       - data-model.md
       - models.md
