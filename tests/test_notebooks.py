@@ -9,7 +9,7 @@ CLAIMS = {
     "4-no-truth": "assert guess.lost.any() and not run.lost[-100:].any() and error < 0.5",
     "5-britain": "assert errors['estimate'] < 1.16 < errors['one number']",
     "6-between-boreholes": "assert max(list(misses.values())[1:]) < 1 < misses['prior']",
-    "7-twin-experiment": "assert (scores.dye_skill > 0.8).all() and (checked.dye_skill > 0.8).all()",
+    "7-twin-experiment": "assert min(*scores.dye_skill, *checked.dye_skill) > 0.8",
 }
 
 

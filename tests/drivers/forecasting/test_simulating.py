@@ -82,6 +82,29 @@ def test_forecasts_start_from_the_analyses_and_meet_the_next_background(lazy):
     assert xl.verify(found, truth).state_count.values.tolist() == [120, 80]
 
 
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_forecasts_go_on_from_the_hidden_state_of_their_analysis(on_disk, tmp_path):
+    def step(member, start, end):
+        calls = member.attrs.get("calls", 0) + 1
+        moved = member.assign(h=member.h + calls * member.store, store=member.store + 1)
+        return moved.assign_attrs(calls=calls)
+
+    model = xl.PerMember(step, hidden="store")
+    first = xr.Dataset({"h": RING, "store": ("member", [1.0, 2.0, 4.0])})
+    table = pd.DataFrame({"site": 0, "time": [1, 2, 3], "value": 9.0})
+    obs, folder = xl.observations(table, error_std=5), tmp_path if on_disk else None
+    for some in (obs.isel(obs=[0, 1]), obs):
+        run = xl.assimilate(
+            model, first, some, xl.LETKF(), keep=["ensembles", "background"], checkpoint=folder
+        )
+    found = xl.forecast(model, run, [1])
+    np.testing.assert_allclose(found.h[:2, 0].mean("member"), run.h_background_mean[1:])
+    with pytest.warns(xl.XletkfWarning, match="attribute_calls"):
+        xl.forecast(model, run.drop_vars("attribute_calls_ensemble"), [1])
+    with pytest.raises(ValueError, match="'store' only for its last"):
+        xl.forecast(model, run.drop_vars("store_ensemble"), [1])
+
+
 def test_a_run_without_its_ensembles_forecasts_from_the_last():
     obs = xl.observe(
         xl.simulate(halving, RING[0], [1, 2]), pd.DataFrame({"site": [1]}), error_std=1

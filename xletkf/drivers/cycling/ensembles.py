@@ -11,6 +11,7 @@ import xarray as xr
 
 from xletkf.analysis.innovations import Innovations
 from xletkf.drivers.cycling.cycles import Cycles
+from xletkf.drivers.cycling.model_interface import ModelInterface
 from xletkf.models.members.failures import Failure, Redraw
 
 
@@ -22,6 +23,7 @@ class EnsembleStore(abc.ABC):
     """
 
     without_spread: list[Hashable]
+    interface: ModelInterface
 
     def __init__(self, cycles: Cycles) -> None:
         self.cycles = cycles

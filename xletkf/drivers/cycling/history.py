@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from xletkf.core.randomness import word
 from xletkf.io.checkpoints import Memory
 
 
@@ -27,6 +29,8 @@ class History:
         self._filled: dict[str, Callable[[int], int]] = {}
         self._mirrors: list[tuple[np.ndarray, np.ndarray]] = []
         self._mirrored = int(edges[self.done])
+        self._hidden: dict[Hashable, np.ndarray] = {}
+        self._open_hidden()
 
     def series(
         self, name: str, row: tuple[int, ...], dtype: Any = float, *, behind: int = 0
@@ -52,6 +56,36 @@ class History:
     def note(self, name: str) -> dict[str, Any]:
         """The same for a dictionary of plain values, which is empty at first."""
         return self._notes.setdefault(name, {})
+
+    def keep_hidden(self, cycle: int, variables: Mapping[Hashable, xr.Variable]) -> None:
+        """Keep the model's hidden state, as far as it is numbers in memory of one shape."""
+        layouts = {
+            name: [list(each.dims), list(each.shape), each.dtype.str]
+            for name, each in variables.items()
+            if each.dtype.kind in "biuf" and each.chunks is None
+        }
+        if cycle == 0:
+            self._notes["hidden"] = {str(name): each for name, each in layouts.items()}
+            self._open_hidden()
+        for name in list(self._hidden):
+            if layouts.get(name) == self._notes["hidden"][str(name)]:
+                self._hidden[name][cycle] = variables[name].values
+            else:
+                del self._hidden[name], self._notes["hidden"][str(name)]
+
+    def _open_hidden(self) -> None:
+        for name, (_, shape, dtype) in self._notes.get("hidden", {}).items():
+            self._hidden[name] = self.series(f"hidden_{word(name)}", tuple(shape), dtype)
+
+    def hidden(self) -> dict[Hashable, xr.Variable]:
+        """What `keep_hidden` has of every finished cycle."""
+        return {
+            name: xr.Variable(
+                ("time", *self._notes["hidden"][str(name)][0]),
+                self.store.result(each[: self.done], each.dtype),
+            )
+            for name, each in self._hidden.items()
+        }
 
     def by_observation(self, name: str, array: np.ndarray) -> np.ndarray:
         """The same for an array along the observations, of which a cycle changes only its own."""

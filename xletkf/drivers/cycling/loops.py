@@ -89,6 +89,8 @@ class Loop:
         with self.shield:
             if not store.record(cycle):
                 raise self._blow_up(cycle)
+            if "ensembles" in cycles.settings.keep:
+                self.history.keep_hidden(cycle, store.interface.hidden())
             self.history.failures += self._log
             self.history.commit(cycle + 1, store.save)
             store.committed()
@@ -160,6 +162,7 @@ class Loop:
             and not any(cycles.plan.adjustment(name)["confined"] for name in cycles.plan.choosing)
             and not (cycles.settings.rotate or store.own_schemes or self.is_watched)
             and cycles.settings.keep <= {"ensembles"}
+            and not (cycles.settings.keep and store.interface.hidden())
             and min(cycles.threads, tiles // TILES_PER_THREAD) <= 1
             and not tiling.needs_tree(tiles, cycles.most_observations)
             and not store.compiled.is_long()

@@ -43,7 +43,7 @@ class ModelInterface:
         variables = self._variables(ensemble)
         for name in self._names:
             variables[name].data = data(name, variables[name].dims)
-        for variable in self._carried(ensemble):
+        for variable in self.hidden(ensemble).values():
             variable.data = variable.data if variable.chunks else variable.data.copy()
         clock = variables.get("time")
         if clock is not None and clock.ndim == 0:
@@ -84,22 +84,23 @@ class ModelInterface:
             if each.chunks and n not in self._names and self._fields.member_dim in each.dims
         }
 
-    def _carried(self, ensemble: Any) -> list[xr.Variable]:
+    def hidden(self, ensemble: Any = None) -> dict[Hashable, xr.Variable]:
         """What the members have outside the matrix, but for their labels."""
-        return [
-            variable
+        ensemble = self.template if ensemble is None else ensemble
+        return {
+            name: variable
             for name, variable in self._variables(ensemble).items()
             if name not in self._names
             and self._fields.member_dim in variable.dims
             and (HIDDEN in variable.attrs or name not in ensemble.coords)
-        ]
+        }
 
     def replace(self, redraw: Redraw) -> None:
         """Give failed members their donors' hidden state."""
         self.template = self.template.copy(deep=False)
         source = np.arange(self._fields.members)
         redraw.copy(source)
-        for variable in self._carried(self.template):
+        for variable in self.hidden().values():
             variable.data = variable.isel({self._fields.member_dim: source}).data
 
     def saved(self) -> dict[str, Any]:

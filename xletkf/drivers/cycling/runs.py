@@ -87,6 +87,8 @@ def make_run(
     variables: dict[Hashable, Any] = {}
     for name in fields.real_names:
         variables |= _series(store, name, truths.get(name), final)
+    for name, each in cycles.history.hidden().items():
+        variables[f"{name}_ensemble"] = each.dims, each.data, {"long_name": f"the model's {name}"}
     variables |= _scores(cycles.scores[:done], trend_before)
     for key, (counts, meaning) in store.tallies().items():
         variables[key] = "time", counts, {"long_name": meaning, "units": "1"}

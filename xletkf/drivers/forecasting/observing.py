@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -41,6 +42,7 @@ from xletkf.obs.tables import without_index
 
 # Correlated errors are drawn from a dense matrix.
 _LARGEST_CORRELATED = 5000
+_UNTIMELY = "are at no time of the states"
 
 
 @dataclass(frozen=True)
@@ -75,14 +77,17 @@ class Observer:
         if "time" not in observations.variables:
             raise ValueError("The observations need a 'time' to be matched with forecasts.")
         dataset, valid, parts = fields.dataset, valid_times(fields.dataset), []
+        unread = Counter[str]()
         for lead in range(dataset.sizes["lead"]):
             states = dataset.isel(lead=lead).drop_vars(["time", "valid_time"], errors="ignore")
             states = states.assign_coords(time=valid.isel(lead=lead)).swap_dims(init="time")
             states = states.drop_vars(["init", "lead"])
-            values, _ = self._read(
+            values, reasons = self._read(
                 replace(fields, dataset=states), has_members, observations, exactly=True
             )
             parts.append(values.T)
+            unread |= Counter(reasons | {_UNTIMELY: 0})  # Most are for other forecasts.
+        _warn_unread(unread, observations.sizes["obs"])
         predicted = self._labelled(
             np.stack(parts), fields, observations, ["lead", fields.member_dim]
         )
@@ -138,7 +143,7 @@ class Observer:
         outside = status == layout.OUTSIDE
         doubts = SenseChecks(network).doubts(network.observed, 1) if outside.any() else ()
         reasons = {
-            "are at no time of the states": ~wanted,
+            _UNTIMELY: ~wanted,
             "have no valid position": status == layout.NO_POSITION,
             "lie outside the domain" + "".join(f" ({each})" for each in doubts): outside,
             "lie on masked points or beyond the levels": on_land,

@@ -21,6 +21,7 @@ from xletkf.core.errors import BlowUpError, check_count, warn
 from xletkf.core.geometry import Geometries
 from xletkf.core.geometry.masks import Masks
 from xletkf.core.labels import HIDDEN
+from xletkf.core.reducing import run_variables
 from xletkf.core.signals import Pace
 from xletkf.core.times import as_times, elapsed, kind_of, rounding
 from xletkf.drivers.cycling import runs
@@ -176,18 +177,19 @@ def _analyses(model: Model, run: Any, every: int | None) -> Any:
     """All that forecasts can start from."""
     if not runs.is_run(run):
         return run
-    finals = [str(name).removesuffix("_final") for name in run if str(name).endswith("_final")]
-    if not any(f"{name}_ensemble" in run for name in finals):
+    if not any(f"{name}_ensemble" in run for name in run_variables(run)):
         if every is not None:
             raise ValueError(
                 "every= needs each analysis, but this run kept only its last. Pass "
                 "keep='ensembles' to assimilate, or leave out every=."
             )
         return last_analysis(run)
-    dim = run.attrs.get("member_dim", "member")
-    lost = [n for n in finals if dim in run[f"{n}_final"].dims and f"{n}_ensemble" not in run]
+    final = Fields.of(runs.final_ensemble(run), run.attrs.get("member_dim"))
+    variables = final.dataset.variables
+    own = [*_moving(final), *(n for n in final.dataset.coords if HIDDEN in variables[n].attrs)]
+    lost = [name for name in own if f"{name}_ensemble" not in run]
     for name in lost:
-        if name in getattr(model, "hidden", ()) or HIDDEN not in run[f"{name}_final"].attrs:
+        if name in getattr(model, "hidden", ()) or HIDDEN not in variables[name].attrs:
             raise ValueError(
                 f"The run holds {name!r} only for its last analysis. Forecast from that one, "
                 "run.letkf.final_ensemble()."
