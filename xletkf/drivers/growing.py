@@ -81,13 +81,13 @@ class _Anomalies:
         return float(lengths[np.argmin([each**2 @ squares - 2 * each @ signal for each in tapers])])
 
     def is_tied(self, other: _Anomalies, length: float, random: np.random.Generator) -> bool:
-        """Whether their squared correlations nearby are twice those of chance."""
+        """Whether their squared correlations nearby are four times those of chance."""
         ours, here, _ = self.sample(_CENTRES, random)
         theirs, there, _ = other.sample(_OTHERS, random)
         squares, taper = (ours.T @ theirs) ** 2, np.ones(1)
         if self.is_placed and other.is_placed:
             taper = np.exp(-0.5 * (self.points.distances(here, there) / length) ** 2)
-        return bool(np.sum(taper * (squares - 2 / (len(ours) - 1))) > 0)
+        return bool(np.sum(taper * (squares - 4 / (len(ours) - 1))) > 0)
 
 
 def grow(

@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xletkf.analysis.domain import Domain
-from xletkf.analysis.filters import Method
+from xletkf.analysis.filters import LETKF, Method, refuse_static
+from xletkf.analysis.inflation import AdaptiveInflation, Drift
+from xletkf.analysis.localization import GaspariCohn
+from xletkf.analysis.plan import Plan
 from xletkf.analysis.table import check_layout
 from xletkf.core.errors import check_count, warn
-from xletkf.drivers.cycling.assimilation import first_fields, run_cycling
+from xletkf.drivers.cycling.assimilation import first_fields
 from xletkf.drivers.cycling.cycles import Model
+from xletkf.drivers.cycling.files import are_files, run_on_files
 from xletkf.drivers.cycling.truth import rmse_over_time
-from xletkf.drivers.cycling.watch import unannounced, warn_if_lost
-from xletkf.drivers.estimation.choices import Recipe, check_passed_on, parameter_names, templates_of
-from xletkf.drivers.estimation.constants import best_constant, in_own_units
-from xletkf.drivers.estimation.doubts import EstimationWarning, doubt_choice, doubt_learning
-from xletkf.drivers.estimation.evidence import Trace
-from xletkf.drivers.estimation.learning import FASTEST, Learner
-from xletkf.drivers.estimation.passes import Pass, Passes
+from xletkf.drivers.estimation import arguments as checks
+from xletkf.drivers.estimation import constants
+from xletkf.drivers.estimation.concluding import Estimate, best_constant, best_path
+from xletkf.drivers.estimation.learning import Learner, with_radius
+from xletkf.drivers.estimation.members import Budget, run_enlarged, with_given_members
 from xletkf.drivers.estimation.recording import record_method
+from xletkf.drivers.estimation.warnings import doubt_behaviour, doubt_errors, doubt_learning
+from xletkf.drivers.growing import flat_members, is_free
 
 
 def estimate(
@@ -33,115 +38,202 @@ def estimate(
     parameters: str | Sequence[str],
     passes: int = 4,
     base: Method | None = None,
+    behaviour: str | Mapping[str, str] | None = None,
     **options: Any,
 ) -> xr.Dataset:
-    """Estimate parameters, with settings that are learnt from the observations alone.
+    """Estimate parameters, with error bars, and with settings learnt from the observations alone.
 
-    The first pass learns as it goes: the radius, the state's inflation and spin-up, and how fast
-    and how smoothly each parameter changes. The second runs with those settings from the start,
-    and each further one tries a change. Other keywords are those of `assimilate`.
+    More members are grown from the given ones, and all go through the record once. On the way it
+    fits the observations' errors, noise on the state and each parameter's drift, and chooses the
+    radius. Passive members measure the error. Other keywords are those of `assimilate`.
 
     Args:
-        model: As in `assimilate`. It is called from one thread.
+        model: As in `assimilate`. It is called from one thread, with as many members as given.
         ensemble: The first ensemble. A parameter's spread says how uncertain it is.
         observations: With a `time` for each.
         parameters: The variables that are parameters. The others are the state.
-        passes: The most times that the model runs through the record.
+        passes: The budget: the model runs through the record this many times for each member.
         base: Filters from which to take all but the localization and the inflation, such as
             `bounds`, `vertical` and `observed`.
+        behaviour: "constant" or "varies", for all parameters or by name, if you know it.
 
     Returns:
-        The run of the best pass. Each parameter `v` also has `v_smoothed_mean` and
-        `v_smoothed_spread`, its best estimate at every time, and `v_learnt`, the share of its
-        first variance that is gone. `learnt_method(run)` gives the settings.
+        A run. Each parameter `v` also has `v_smoothed_mean` and `v_smoothed_spread`, its best
+        estimate at every time, and `v_learnt`, the share of its variance that is gone. The fit is
+        in `v_error_scale`, `v_noise`, `v_noise_length_scale` and `v_noise_probability`.
 
     Warns:
-        EstimationWarning: Where a parameter has learnt nothing, where the scores are flat, and
-            where a choice lies at the edge of its range.
+        EstimationWarning: Where a parameter has learnt nothing, where the data cannot tell whether
+            it varies, and where the stated errors are far off.
 
     Examples:
         >>> import xletkf as xl
         >>> model, ensemble, obs, _, truth = xl.experiments.spatial(cycles=300).setup()
-        >>> run = xl.estimate(model, ensemble, obs, parameters="forcing")
+        >>> run = xl.estimate(model, ensemble, obs, parameters="forcing", behaviour="constant")
         >>> bool(abs(run.forcing_smoothed_mean - truth.forcing).mean() < 0.1)
         True
     """
-    check_passed_on(options)
+    checks.check_passed_on(options)
     check_count("passes", passes, minimum=1)
+    arguments = {"model": model, "ensemble": ensemble, "observations": observations, **options}
+    if are_files(ensemble):
+        own = {"parameters": parameters, "passes": passes, "base": base, "behaviour": behaviour}
+        return run_on_files(estimate, arguments | own)
     fields, _ = first_fields(ensemble, options.get("member_dim"), model)
-    templates = templates_of(fields, base)
-    names = parameter_names(parameters, templates)
-    if not names:
+    templates = checks.templates_of(fields, base)
+    refuse_static(templates, "estimate")
+    if not (names := checks.parameter_names(parameters, templates)):
         raise ValueError("Name at least one parameter. For the state alone, use xletkf.tune.")
-    if options.get("smooth") is not None:
-        smooth = options["smooth"]
-        options["smooth"] = sorted({*names, *([smooth] if isinstance(smooth, str) else smooth)})
+    behaviours = checks.behaviours_of(behaviour, names)
     check_layout(observations)
-    domain = Domain(
-        fields, observations, *map(options.get, ("geometry", "mask", "grid", "derived"))
-    )
-    recipe = Recipe(templates, frozenset(filter(domain.grid, templates)), {})
-    options |= {"model": model, "ensemble": ensemble, "observations": observations}
-    runner = Passes(run_cycling, recipe, names, passes, options)
-    with unannounced():
-        first, learner = runner.learn()
-        best = runner.refine(first, learner)
-
-    run, method = best.run, recipe.method(best.choices)
+    domain, method = checks.domain_of(fields, arguments), {}
+    if any(each.coarse for each in templates.values()):
+        warn("coarse= has no effect in estimate, whose passive members need every point's gain.")
+    for name, each in templates.items():
+        inflation = 1.0 if name in names else AdaptiveInflation(constants.ADAPTATION, maximum=4.0)
+        taper = GaspariCohn(1e12) if domain.grid(name) else None
+        method[name] = each._with(localization=taper, inflation=inflation, coarse=None)
+    plan = checks.plan_of(domain, method, arguments)
     for name in names:
-        _conclude(best, name)
-    run.attrs |= {"method": repr(method), "passes": "\n".join(runner.log)}
+        variable, dim = fields.dataset.variables[name], fields.member_dim
+        differs = variable.max(dim, skipna=False) > variable.min(dim, skipna=False)
+        if not (differs.values.ravel() & is_free(plan, name)).any():
+            raise ValueError(f"{name!r} has no spread, so it cannot learn. Perturb its members.")
+    if (smooth := options.get("smooth")) is not None:
+        arguments["smooth"] = sorted({*names, *([smooth] if isinstance(smooth, str) else smooth)})
+    if options.get("checkpoint") is not None:
+        arguments["checkpoint"] = _own_folder(Path(options["checkpoint"]).expanduser())
+    budget = Budget.of(passes * fields.members)
+    learner = Learner(method, budget, behaviours, returns_probes=passes == 1)
+    run = run_enlarged(arguments | {"method": method}, plan, budget, names, learner)
+    run = with_given_members(run, plan, budget)
+
+    lags = [_conclude(run, learner, plan, name) for name in names]
+    _report_noise(run, learner)
+    method = _learnt_method(learner, plan)
+    roles = f"{budget.ordinary} ordinary and {budget.passive} passive"
+    log = (f"{n + 1}: {fields.members} of the {roles} members" for n in range(passes))
+    run.attrs = {"lag": max(lags), **run.attrs, "method": repr(method), "passes": "\n".join(log)}
     record_method(run, method)
-    _doubt_settings(best, learner)
-    warn_if_lost(run["time"].values, run["innovation_trend"].values)
     return run
 
 
-def _conclude(best: Pass, name: str) -> None:
-    """Put a parameter's best estimate into the run, and say where it has learnt nothing."""
-    run, trace = best.run, best.evidence.traces[name]
-    mean, spread = (run.variables[f"{name}_smoothed_{each}"] for each in ("mean", "spread"))
-    varies = best.varies(name)
-    learnt = np.full(len(trace.live), np.nan)
-    if varies:
-        learnt[trace.live] = trace.learnt()
-        filtered = run.variables[f"{name}_spread"].values
-        spread.data = _undrained(spread.values, filtered, trace, run.attrs["lag"])
+def _own_folder(checkpoint: Path) -> Path:
+    if (checkpoint / "pass1").exists() and not (checkpoint / "passes").exists():
+        warn(
+            f"The checkpoint {checkpoint} holds the passes of an earlier release, which this one "
+            "cannot go on with. They are left as they are, and new ones start beside them."
+        )
+    return checkpoint / "passes"
+
+
+def _conclude(run: xr.Dataset, learner: Learner, plan: Plan, name: str) -> int:
+    """Put a parameter's best estimate into the run. The result is the smoother's memory."""
+    parameter, weights, noise = learner.followed[name], learner.final_weights, learner.noise
+    filtered = run.variables[f"{name}_mean"], run.variables[f"{name}_spread"]
+    means, spreads = (each.values.reshape(len(each), -1) for each in filtered)
+    is_moved, known = name in learner.notes["moved"], learner.behaviours[name]
+    if varies := is_moved or known == "varies" or noise.probability.get(name, 0) > 0.5:
+        by_lag = f"{name}_smoothed_mean" in run
+        best = best_path(parameter, means, spreads, weights, smooths=not (is_moved or by_lag))
+        walked = noise.expected @ [each.name == name for each in learner.sources]
+        learnt = parameter.learnt(parameter.last[2], walked)
+        if by_lag:
+            lagged = (run[f"{name}_smoothed_{key}"].values for key in ("mean", "spread"))
+            path, spread = (each.reshape(means.shape) for each in lagged)
+            narrowing = np.square(spread / np.where(spreads > 0, spreads, 1))
+            best = best._replace(mean=path, variance=best.variance * narrowing)
     else:
-        constant = best_constant(trace, best.start)
-        learnt[trace.live] = np.maximum(1 - constant.variance / trace.first.var(axis=0, ddof=1), 0)
-        for variable, values in zip((mean, spread), in_own_units(constant, trace), strict=True):
-            field = np.array(variable[-1].values).ravel()
-            field[trace.live] = values
-            variable.data = np.repeat(field.reshape(1, *variable.shape[1:]), len(variable), axis=0)
-        mean.attrs["length_scale"] = constant.width
-        if f"{name}_truth" in run:
-            errors = rmse_over_time(mean, run.variables[f"{name}_truth"])
-            run.variables[f"{name}_smoothed_rmse"].data = errors
-    mean.attrs["behaviour"] = "varies" if varies else "constant"
+        best = best_constant(parameter, means, weights)
+        learnt = parameter.learnt(best.variance)
+        if np.nanmean(learnt) <= 0:  # Chance has added more error than the data took away.
+            first = flat_members(plan, name)
+            best, learnt = Estimate(first.mean(axis=0), first.var(axis=0, ddof=1)), 0 * learnt
+    for key, values, kept in zip(
+        ("mean", "spread"), (best.mean, np.sqrt(best.variance)), filtered, strict=True
+    ):
+        values = np.where(parameter.first_spread > 0, values, kept.values.reshape(means.shape))
+        described = kept.attrs | {
+            "long_name": kept.attrs["long_name"].replace("analysis", "smoothed")
+        }
+        values = values.astype(kept.dtype, copy=False).reshape(kept.shape)
+        run[f"{name}_smoothed_{key}"] = kept.dims, values, described
+    mean = run.variables[f"{name}_smoothed_mean"]
+    mean.attrs |= {"behaviour": "varies" if varies else "constant", "length_scale": 0.0}
+    if f"{name}_truth" in run:
+        rmse, wet = run.variables[f"{name}_rmse"], run.variables.get(f"{name}_mask", True)
+        errors = rmse_over_time(mean.where(wet), run.variables[f"{name}_truth"])
+        described = rmse.attrs | {"long_name": f"smoothed {rmse.attrs['long_name']}"}
+        run[f"{name}_smoothed_rmse"] = "time", errors, described
     described = {"long_name": f"share of the first variance of {name} that is gone", "units": "1"}
-    run[f"{name}_learnt"] = mean.dims[1:], learnt.reshape(mean.shape[1:]), described
-    doubt_learning(name, learnt[trace.live], f" The run's {name}_learnt shows where.")
+    run[f"{name}_learnt"] = mean.dims[1:], learnt.clip(0).reshape(mean.shape[1:]), described
+    doubt_learning(name, learnt[np.isfinite(learnt)], f" The run's {name}_learnt shows where.")
+    if known is None and not is_moved:
+        doubt_behaviour(name, noise.probability.get(name))
+    return best.lag
 
 
-def _undrained(smoothed: np.ndarray, filtered: np.ndarray, trace: Trace, lag: int) -> np.ndarray:
-    """The smoother's spread, with what chance took from it in the later analyses given back."""
-    lost = np.cumsum(trace.spurious, axis=0)
-    later = lost[np.minimum(np.arange(len(lost)) + lag, len(lost) - 1)] - lost
-    spread = smoothed.reshape(len(lost), -1).copy()
-    spread[:, trace.live] *= np.exp(np.clip(later, 0, 10) / 2)
-    return np.minimum(spread.reshape(smoothed.shape), np.maximum(filtered, smoothed))
+def _fitted(learner: Learner, name: str) -> tuple[float, float]:
+    """A variable's step in each cycle, in first spreads, and its length scale."""
+    variances = learner.noise.median * [each.name == name for each in learner.sources]
+    if not variances.any():
+        return 0.0, 0.0
+    shortest = learner.followed[name].points.spacing / 4
+    lengths = np.array([max(each.length, shortest, 1e-300) for each in learner.sources])
+    length = math.exp(np.average(np.log(lengths), weights=variances))
+    return learner.notes["step"] * math.sqrt(variances.sum()), length * (length > 2 * shortest > 0)
 
 
-def _doubt_settings(best: Pass, learner: Learner) -> None:
-    if (held_out := learner.held_out) is not None:
-        scores = held_out.settled(len(held_out.scores)).T
-        nearest = np.abs(np.log(held_out.radii / learner.choices.radius)).argmin()
-        doubt_choice("radius", held_out.radii.tolist(), scores, int(nearest))
-    for name, behaviour in best.choices.parameters.items():
-        if behaviour.step >= FASTEST:
-            warn(
-                f"The drift of {name!r} lies at the edge of its range: it moves by its whole first "
-                "spread in each cycle. Give it more spread, or look for an error in the model.",
-                EstimationWarning,
+def _report_noise(run: xr.Dataset, learner: Learner) -> None:
+    counts = learner.innovations[:, :, 0].sum(axis=0)
+    for kind, variance, count in zip(learner.kinds, learner.noise.errors, counts, strict=True):
+        if count:
+            meaning = f"fitted error of the observations of {kind}, over the stated one"
+            run[f"{kind}_error_scale"] = (
+                (),
+                math.sqrt(variance),
+                {"long_name": meaning, "units": "1"},
             )
+            doubt_errors(kind, math.sqrt(variance))
+    for name, each in learner.followed.items():
+        (step, length), live = _fitted(learner, name), each.first_spread[each.first_spread > 0]
+        step *= math.sqrt(np.mean(live**2)) if len(live) else 0.0
+        chance = learner.noise.probability.get(name, np.nan if learner.odds[name] else 0.0)
+        for key, value, meaning in (
+            ("", step, "RMS of each cycle's random step of {}, in the units of its analysis"),
+            ("_length_scale", length, "length scale of the random steps of {}"),
+            ("_probability", chance, "probability that {} takes random steps"),
+        ):
+            run[f"{name}_noise{key}"] = (), value, {"long_name": meaning.format(name)}
+
+
+def _learnt_method(learner: Learner, plan: Plan) -> dict[str, LETKF]:
+    """For the user's members, who are fewer, and have no passive ones to keep their spread up."""
+    radius = learner.notes["radius"]
+    method = dict(learner.method)
+    if radius is not None:
+        method = with_radius(method, float(f"{radius / constants.WIDENING:.3g}"))
+    for name, each in learner.followed.items():
+        (step, length), sizes = _fitted(learner, name), plan.fields.sizes_of(name)
+
+        def field(values: np.ndarray, name: str = name, sizes: Any = sizes) -> Any:
+            """One number, unless the points differ by more than their sampling error explains."""
+            free = values[is_free(plan, name)]
+            if free.min() > 0 and np.log(free).std() < 2 / math.sqrt(2 * (plan.fields.members - 1)):
+                return float(f"{np.sqrt(np.mean(free**2)):.3g}")
+            labels = {
+                dim: plan.fields.dataset[dim].values
+                for dim in sizes
+                if dim in plan.fields.dataset.coords
+            }
+            return xr.DataArray(values.reshape(tuple(sizes.values())), labels, tuple(sizes))
+
+        inflation, ceiling = method[name].inflation, constants.CEILING * each.first_spread
+        if step:
+            drift = Drift(field(step * each.first_spread), float(f"{length:.3g}"), field(ceiling))
+            inflation = drift if each.is_parameter else (inflation, drift)  # type: ignore[assignment]
+        elif each.is_parameter:
+            error, length = field(each.floor), each.lengths[len(each.lengths) // 2]
+            inflation = Drift(error, float(f"{length:.3g}"), error)
+        method[name] = method[name]._with(inflation=inflation)
+    return method

@@ -1,161 +1,275 @@
-"""The first pass, which changes its settings as it goes."""
+"""The callback that fits the statistical model during the run, and steers the filter by it."""
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Sequence
-from dataclasses import asdict, replace
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from xletkf.drivers.cycling.in_matrix import InMatrix
-from xletkf.drivers.cycling.points import Points
-from xletkf.drivers.estimation.choices import Behaviour, Choices, Recipe, rounded
-from xletkf.drivers.estimation.evidence import Evidence, Trace, Update
-from xletkf.drivers.estimation.persistence import persistence
-from xletkf.drivers.estimation.radii import HeldOut, ladder
-
-FASTEST = 1.0
-# Less persistence than this may come from a state filter that lacks physics.
-PERSISTENT = 1.3
-_REVIEWS, _LONGEST_SPIN_UP = 40, 100
-
-
-def spin_up(surprise: np.ndarray) -> int:
-    """The first cycle from which the scores are near those of the last third."""
-    known = np.flatnonzero(np.isfinite(surprise))
-    scores = surprise[known]
-    if len(scores) < 3:
-        return 0
-    tail = len(scores) - max(len(scores) // 3, 2)
-    level = scores[tail:].mean() + 0.03 + scores[tail:].std(ddof=1) / math.sqrt(len(scores) - tail)
-    near = (n for n in range(tail) if scores[n : n + max(n // 2, 2)].mean() <= level)
-    settled = next(near, tail)
-    return int(known[settled]) if settled else 0
+from xletkf.analysis.filters import LETKF
+from xletkf.analysis.innovations import Innovations
+from xletkf.analysis.localization import GaspariCohn
+from xletkf.core.randomness import generator, word
+from xletkf.drivers.cycling.cycles import Cycles
+from xletkf.drivers.cycling.ensembles import Callback, EnsembleStore
+from xletkf.drivers.estimation import constants
+from xletkf.drivers.estimation.likelihood import Likelihood, NoiseModel, Source, fit, spectrum
+from xletkf.drivers.estimation.members import Budget
+from xletkf.drivers.estimation.radius import errors_left, ladder
+from xletkf.drivers.estimation.variables import Followed
+from xletkf.kernels.layout import USED
+from xletkf.models.members.failures import Redraw
 
 
-def least_step(trace: Trace, step: float, first: int, last: int) -> float:
-    """The drift that even a constant needs, so that chance does not drain its spread.
-
-    The noise of a whole pass is a quarter of the first variance, or less if chance takes little.
-    Where the record is long enough to average the noise away, there is enough of it that the
-    filter forgets its errors many times over.
-    """
-    cycles, (knowledge, chance) = len(trace.shift), trace.rates(first, last)
-    budget = 0.5 / math.sqrt(cycles) * min(max(chance, 0) * cycles / 3, 1)
-    if knowledge * cycles < 6:
-        return budget
-    wanted = min(45 / cycles, 0.04)
-    return max(budget, min(step * min((wanted / knowledge) ** 1.4, 1.5), 0.3))
+def with_radius(method: Mapping[str, LETKF], radius: float) -> dict[str, LETKF]:
+    """The filters, with this half-width for those that are localized."""
+    return {
+        name: each._with(localization=GaspariCohn(radius)) if each.localization else each
+        for name, each in method.items()
+    }
 
 
-class Learner(Evidence):
-    """Watches a pass, and changes the workspace's radii, drift and spin-up.
+def _copy(targets: np.ndarray, sources: np.ndarray, values: np.ndarray, _: Any) -> None:
+    values[targets] = values[sources]
+
+
+class Learner(Callback):
+    """It draws all noise itself, by keys that do not depend on the observations' units.
+
+    Args:
+        method: The filters, whose radius it chooses.
+        budget: The members' roles.
+        behaviours: For each parameter, what the user knows of it, or None.
+        returns_probes: Whether the user gets every member back.
 
     Attributes:
-        choices: As they stand.
-        notes: What else it has found. A checkpoint keeps them, with the choices.
+        noise: The latest fit.
+        notes: Plain values that a checkpoint keeps.
     """
 
-    def __init__(self, work: InMatrix, names: Sequence[str], recipe: Recipe, caution: float):
-        super().__init__(work, names)
-        self.recipe, self.caution, self.held_out = recipe, caution, None
-        dataset, member_dim = work.cycles.plan.fields.dataset, work.cycles.plan.fields.member_dim
-        for name, trace in self.traces.items():
-            one = dataset[name].isel({member_dim: 0}, drop=True)
-            dry = work.state.part(work.state.frozen, name)
-            spread: Any = trace.first_spread(one.variable.where(~dry))
-            indexes = {dim: one[dim].values for dim in one.dims if dim in one.coords}
-            is_field = isinstance(spread, xr.Variable)
-            recipe.first_spreads[name] = xr.DataArray(spread, indexes) if is_field else spread
-        placed = [name for name in recipe.templates if name in recipe.placed]
-        for name in sorted(placed, key=self.traces.__contains__)[:1]:  # the state's, if it has any
-            points = Points.of(work.state.sizes[name], work.cycles.plan.grids[name])
-            group = next(n for n, each in enumerate(work.cycles.plan.groups) if name in each.names)
-            if points.widest > 0:
-                self.held_out = HeldOut(work, group, ladder(points.spacing / 2, points.widest))
-        state = set(work.cycles.plan.adjustments) - set(names) - set(work.without_spread)
-        self.notes: dict[str, Any] = work.cycles.history.note("learner")
-        if not self.notes:
-            held = (
-                min(work.cycles.count // 3, _LONGEST_SPIN_UP)
-                if state and not work.cycles.earlier
-                else 0
+    def __init__(
+        self,
+        method: dict[str, LETKF],
+        budget: Budget,
+        behaviours: dict[str, str | None],
+        returns_probes: bool,
+    ) -> None:
+        self.method, self.budget, self.behaviours = method, budget, behaviours
+        self.returns_probes = returns_probes
+
+    def start(self, cycles: Cycles, store: EnsembleStore) -> None:
+        self.cycles, self.store, history, budget = cycles, store, cycles.history, self.budget
+        self.notes: dict[str, Any] = history.note("estimate")
+        if not self.notes:  # A probe walks by its variable's first spread over the record.
+            self.notes |= {"behaviours": self.behaviours, "step": cycles.count**-0.5, "review": 0}
+            self.notes |= {"radius": None, "parted": 0, "probability": {}, "moved": []}
+        if self.notes["behaviours"] != self.behaviours:
+            raise ValueError(
+                f"The checkpoint was begun with other parameters or another behaviour: "
+                f"{self.notes['behaviours']}. Use those, or another folder."
             )
-            choices = Choices(parameters=dict.fromkeys(names, Behaviour()))
-            self.notes |= {"choices": asdict(choices), "guess": None, "start": held, "next": 0}
-            self.notes |= {key: dict.fromkeys(names, 0) for key in ("since", "hastened")}
-            self.notes["steps"] = {name: [] for name in names}
-        saved = self.notes["choices"]
-        behaviours = {name: Behaviour(**each) for name, each in saved["parameters"].items()}
-        self.choices = Choices(**saved | {"parameters": behaviours})
-        self._apply(self.choices)
+        cycles.keys[:] = word(f"{cycles.problem.seed} estimate") + np.arange(cycles.count)
+        self.kinds, state = (
+            cycles.network.kinds,
+            [n for n in self.method if n not in self.behaviours],
+        )
+        self.state = [name for name in state if name in self.kinds] or state
+        self.followed = {
+            name: Followed(store, name, budget, name in self.behaviours)
+            for name in [*self.behaviours, *self.state]
+        }
+        known = {None: constants.ODDS_OF_DRIFT, "varies": math.inf, "constant": 0.0}
+        self.odds = {name: known[each] for name, each in self.behaviours.items()}
+        self.odds |= dict.fromkeys(self.state, constants.ODDS_OF_NOISE)
+        self._assign_probes()
+        widest = max((each.points for each in self.followed.values()), key=lambda p: p.widest)
+        self.radii = np.array(ladder(widest.spacing, 2 * widest.widest) if widest.widest else [])
+        self.left = history.series("errors left", (max(len(self.radii), 1),))
+        self.innovations = history.series("innovations", (len(self.kinds), 3 + budget.passive))
+        errors = history.carry("error scales", np.ones(len(self.kinds)))
+        median, expected = history.carry("noise", np.zeros((2, len(self.sources))))
+        self.noise = NoiseModel(errors, median, expected, self.notes["probability"])
+        for name in self.state:
+            self.noise.probability.setdefault(name, 0.0)
+        if self.notes["radius"] is not None:
+            cycles.revise(with_radius(self.method, self.notes["radius"]))
+
+    def _assign_probes(self) -> None:
+        """If they are too few for all lengths, each variable keeps its middle one."""
+        noisy = {name: each.lengths for name, each in self.followed.items() if self.odds[name]}
+        if sum(map(len, noisy.values())) > self.budget.probes:
+            noisy = {name: [each[len(each) // 2]] for name, each in noisy.items()}
+        sources = [Source(name, length) for name, each in noisy.items() for length in each]
+        self.sources = sources[: self.budget.probes]
+        own = np.arange(self.budget.probes)[:, None] % max(len(self.sources), 1)
+        own = own == np.arange(len(self.sources))
+        self.mix = own / own.sum(axis=0)
+
+    def weights(self, variances: np.ndarray) -> np.ndarray:
+        """Of the passive members' squared contrasts, in the variance of the error."""
+        controls = self.budget.controls
+        return np.append(np.full(controls, 1 / controls), self.mix @ variances)
+
+    def _random(self, cycle: int, purpose: str) -> np.random.Generator:
+        return generator(self.cycles.problem.seed, self.cycles.earlier + cycle, purpose)
+
+    def before_forecast(self, cycle: int) -> None:
+        if cycle == self.notes["parted"]:
+            self._pair(np.ones(self.budget.probes, bool))
+        if cycle == 0:
+            return
+        random, ordinary = self._random(cycle, "noise"), self.budget.ordinary
+        walks: dict[str, list[Any]] = {name: [] for name in self.followed}
+        free = self._free_directions() if self.noise.median.any() else np.empty((0, 0))
+        for n, (name, length) in enumerate(self.sources):
+            knots, members = (
+                self.followed[name].knots(length),
+                self.budget.pairs[0][self.mix[:, n] > 0],
+            )
+            draws = random.standard_normal((knots.shape[1], len(members)))
+            if (variance := self.noise.median[n]) > 1e-6:
+                own = random.standard_normal((len(draws), len(free))) @ free * math.sqrt(variance)
+                members, draws = np.append(members, np.arange(ordinary)), np.hstack([draws, own])
+            walks[name].append((knots, members, self.notes["step"] * draws))
+        for name, each in self.followed.items():
+            each.stir(walks[name])
+
+    def _free_directions(self) -> np.ndarray:
+        """Mixtures of members that are orthogonal to the mean and to the leading anomalies.
+
+        Noise along them has no chance correlation with what the ensemble has learnt (Pham 2001).
+        """
+        count = self.budget.ordinary
+        scaled = np.hstack([each.latest[:count] / each.unit for each in self.followed.values()])
+        scaled -= scaled.mean(axis=0)
+        scaled /= np.linalg.norm(scaled, axis=0) + 1e-300
+        # The constant puts the mean first, and the jitter orders what rounding would.
+        product = scaled @ scaled.T + scaled.shape[1] + np.diag(np.linspace(0, 1e-6, count))
+        free = count - 1 - min(int(constants.PROTECTED_SHARE * (count - 1)), scaled.shape[1])
+        basis = np.linalg.eigh(product)[1][:, :free]
+        return basis @ basis.T * math.sqrt((count - 1) / free)
+
+    def _pair(self, which: np.ndarray) -> None:
+        """Make some probes equal to their twins."""
+        probes, twins = (each[which] for each in self.budget.pairs)
+        for name in self.method if len(probes) else ():
+            self.store.apply(name, functools.partial(_copy, probes, twins))
+
+    def after_forecast(self, cycle: int, predicted: np.ndarray) -> None:
+        cycles, budget, rows = self.cycles, self.budget, self.cycles.rows(cycle)
+        (probes, twins), replaced = budget.pairs, cycles.replaced[cycle]
+        if (parted := replaced[probes] | replaced[twins]).any():
+            self._pair(parted)
+            predicted[:, probes[parted]] = predicted[:, twins[parted]]
+        self._stated = cycles.observed.variance[rows].copy()
+        cycles.observed.variance[rows] *= self.noise.errors[cycles.observed.kind[rows]]
+        # What is withheld or missing has no effect on the others' numbers.
+        given = ~(cycles.problem.withheld[rows] | np.isnan(cycles.observed.value[rows]))
+        draws = np.zeros((len(predicted), budget.controls))
+        draws[given] = self._random(cycle, "errors").standard_normal((given.sum(), budget.controls))
+        cycles.perturbations = np.hstack([draws, draws[:, : budget.probes]])
+        self._read(cycle)
+        used = (cycles.observed.status[rows] == USED) & np.isfinite(predicted).all(axis=1)
+        self._reviews = used.any() and cycle >= self.notes["review"]
+        self.left[cycle] = 0
+        if self._reviews and len(self.radii):
+            self._choose_radius(cycle, rows.start + np.flatnonzero(used), predicted[used])
+
+    def _read(self, cycle: int) -> None:
+        """Read the forecast, and note any parameter that the model has changed."""
+        budget, moved = self.budget, self.notes["moved"]
+        controls = slice(budget.ordinary, budget.ordinary + budget.controls)
+        for name, each in self.followed.items():
+            if cycle == 0:
+                each.begin(self.final_weights, self._random(0, f"sample of {name}"))
+            before, now = each.latest[controls].copy(), each.read()[controls]
+            is_new = each.is_parameter and name not in moved
+            if is_new and np.median(np.abs(now - before) / each.unit) > 1e-3:
+                moved.append(name)
+
+    def _choose_radius(self, cycle: int, rows: np.ndarray, predicted: np.ndarray) -> None:
+        cycles, budget, wide = self.cycles, self.budget, self.cycles.network.nonlocal_obs
+        places, root = cycles.observed.position[rows], np.sqrt(self.weights(self.noise.median))
+        if wide is not None:  # A footprint stands at its middle cell.
+            middle = wide.owner.searchsorted([rows, rows + 1]).sum(axis=0) // 2
+            places = wide.position[middle.clip(max=len(wide.owner) - 1)]
+
+        def split(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            contrasts = budget.contrasts(members)
+            anomalies = (members[: budget.ordinary] - contrasts[0]) / math.sqrt(budget.ordinary - 1)
+            return anomalies.T, contrasts[1:].T * root
+
+        observed = split(predicted.T / np.sqrt(cycles.observed.variance[rows]))
+        for each in (each for each in self.followed.values() if each.points.widest):
+            tried = self._random(cycle, "tried").permutation(len(each.sample))[: constants.TRIED]
+            gaps = each.points.distances(each.places[tried], places)
+            own = split(each.latest[:, tried] / each.unit[tried])
+            self.left[cycle] += errors_left(self.radii, np.nan_to_num(gaps), *own, *observed)
+        left = self.left[self._recent(cycle)].sum(axis=0)
+        radius = float(f"{constants.WIDENING * self.radii[::-1][left[::-1].argmin()]:.3g}")
+        if radius != self.notes["radius"]:
+            self.notes["radius"] = radius
+            cycles.revise(with_radius(self.method, radius))
+
+    def _recent(self, cycle: int) -> slice:
+        return slice(int(constants.FORGOTTEN * (cycle + 1)), cycle + 1)
+
+    def before_analysis(self, cycle: int, innovations: Innovations) -> None:
+        budget, departures = self.budget, innovations.departures
+        assert departures is not None
+        misses = departures.innovation[:, None] + self.cycles.perturbations - departures.passive
+        misses[:, budget.controls :] -= misses[:, : budget.probes]
+        kind, variance = departures.checked.kind, 1 + departures.ordinary.var(axis=1, ddof=1)
+        squares = 1 / self.noise.errors[kind], departures.innovation**2, misses**2
+        terms = np.column_stack([variance, *squares]) / variance[:, None]
+        self.innovations[cycle] = (kind == np.arange(len(self.kinds))[:, None]) @ terms
+
+    def after_analysis(self, cycle: int) -> None:
+        cycles = self.cycles
+        cycles.observed.variance[cycles.rows(cycle)] = self._stated
+        for each in self.followed.values():
+            each.record(cycle)
+        if self._reviews or cycle == cycles.count - 1:
+            self._review(cycle)
+        if cycle == cycles.count - 1:
+            for name in self.behaviours:
+                self.followed[name].last[:] = self.followed[name].measured(self.final_weights)
+            if self.returns_probes and self.budget.probes:
+                probes = np.isin(np.arange(cycles.members), self.budget.pairs[0])
+                self.store.replace(Redraw.draw(probes, self._random(cycle, "probes")))
+                self.notes["parted"] = cycle + 1
 
     @property
-    def start(self) -> int:
-        """The cycle in which the parameters are first analysed."""
-        return self.notes["start"]
+    def final_weights(self) -> np.ndarray:
+        """With Student's allowance for the few controls."""
+        controls = self.budget.controls
+        return self.weights(self.noise.expected) * controls / max(controls - 2, 1)
 
-    def _apply(self, choices: Choices) -> None:
-        self.choices, self.notes["choices"] = choices, asdict(choices)
-        self.work.cycles.revise(self.recipe.method(replace(choices, spin_up=self.start)))
-
-    def look(self, cycle: int, update: Update | None) -> None:
-        notes, choices, start = self.notes, self.choices, self.start
-        reviews = cycle >= notes["next"] and update is not None
-        if self.held_out is not None:
-            self.held_out.score(cycle)
-            if reviews:
-                notes["guess"] = notes["guess"] or self.held_out.guess(cycle)
-                radius = rounded(self.caution * self.held_out.best(cycle + 1, notes["guess"]))
-                choices = replace(choices, radius=radius)
-        if 0 < cycle <= start:
-            # What is not observed settles later than the scores, and waiting costs little.
-            wait = 2 * spin_up(self.surprise[:cycle])
-            choices = replace(choices, spin_up=min(wait, cycle))
-            if cycle >= max(12, wait):
-                notes["start"] = cycle
-        if reviews:
-            notes["next"] = cycle + max(min(cycle // 2, self.work.cycles.count // _REVIEWS), 1)
-            for name in self.traces if cycle > start else ():
-                choices = choices.changed(name, **asdict(self._review(name, choices, cycle)))
-        if choices != self.choices or start != self.start:
-            self._apply(choices)
-        super().look(cycle, update)
-
-    def first_length(self, name: str, choices: Choices) -> float:
-        """That of the first ensemble. If its members are nearly uniform, a short one.
-
-        Errors on scales that the drift does not reach are never forgotten.
-        """
-        trace = self.traces[name]
-        length = trace.first_length()
-        return length if length <= trace.points.widest / 2 else choices.radius / 8
-
-    def _review(self, name: str, choices: Choices, cycle: int) -> Behaviour:
-        trace, notes, behaviour = self.traces[name], self.notes, choices.parameters[name]
-        cycles, step = self.work.cycles.count, behaviour.step
-        if not notes["steps"][name]:
-            behaviour = replace(behaviour, length=self.first_length(name, choices))
-        since = max(notes["since"][name], self.start, cycle // 4, cycle - cycles // 4)
-        recent = max(self.start, min(since, cycle - 10))
-        least, found = least_step(trace, step, recent, cycle), persistence(trace, since, cycle)
-        if found.exceeds(1.0 if behaviour.varies else PERSISTENT):
-            step = min(step * min(max(math.sqrt(found.ratio), 2), 4), FASTEST)
-            knowledge, chance = trace.rates(since, cycle)
-            notes["hastened"][name] += cycle > cycles / 6 and knowledge > chance
-        elif found.ratio + found.error < (0.95 if behaviour.varies else 1.1):
-            step /= 1.5
-        step, rescaled = max(step, least), found.rescaled(behaviour, trace)
-        if not math.isclose(step, behaviour.step, rel_tol=0.2) or rescaled != behaviour:
-            behaviour, notes["since"][name] = rescaled, cycle
-        notes["steps"][name].append([cycle, step])
-        return replace(behaviour, step=step, varies=notes["hastened"][name] >= 2)
-
-    def typical_step(self, name: str, first: int) -> float:
-        """The RMS of the steps from a cycle on."""
-        cycles, steps = np.array([[0, 0.0], *self.notes["steps"][name]]).T
-        latest = np.searchsorted(cycles, np.arange(first, self.work.cycles.count), side="right") - 1
-        return float(np.sqrt(np.mean(steps[latest] ** 2)))
+    def _review(self, cycle: int) -> None:
+        notes, noise = self.notes, self.noise
+        wait = min(constants.REVIEW_GROWTH * cycle, constants.REVIEW_SHARE * self.cycles.count)
+        notes["review"] = cycle + max(int(wait), 1)
+        recent = self._recent(cycle)
+        spectra = [
+            spectrum(each.increments[recent], each.smoothings, self.mix)
+            for each in self.followed.values()
+        ]
+        likelihood = Likelihood(spectra, self.innovations[recent], self.mix, noise)
+        found = fit(likelihood, self.sources, self.odds, self.state, noise)
+        noise.errors[:], noise.median[:], noise.expected[:] = (
+            found.errors,
+            found.median,
+            found.expected,
+        )
+        noise.probability.update(found.probability)
+        # Chance correlations drain a parameter's spread, so it is kept up to the measured error.
+        for each in (self.followed[name] for name in self.behaviours):
+            squares = np.square(each.errors[cycle], dtype=float)
+            error = self.weights(noise.median) @ squares[1:]
+            if (live := error * squares[0] > 0).any():
+                ratio = np.exp(np.log(error[live] / squares[0, live]).mean())
+                floor = np.sqrt(ratio * each.variance())
+                each.floor[:] = np.minimum(floor, each.first_spread)

@@ -44,7 +44,7 @@ def record_method(run: xr.Dataset, method: Mapping[str, LETKF]) -> None:
 
 
 def learnt_method(run: xr.Dataset) -> dict[str, LETKF]:
-    """The filters that `estimate` learnt, to pass to `assimilate`.
+    """The radius and the noise that `estimate` learnt, as filters to pass to `assimilate`.
 
     Args:
         run: A run of `estimate`, which may have been saved and loaded.

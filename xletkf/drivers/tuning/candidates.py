@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+import xarray as xr
 
-from xletkf.analysis.adjusting import has_bounds
+from xletkf.analysis.adjusting import on_bounds, to_unbounded
 from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.filters import LETKF
 from xletkf.analysis.inflation import AdaptiveInflation
 from xletkf.analysis.network import Network
 from xletkf.analysis.operator.predict import members_first
 from xletkf.core.geometry.trees import periodic_tree
-from xletkf.drivers.estimation.radii import ladder
+from xletkf.drivers.estimation.radius import ladder
 from xletkf.drivers.tuning.search import Axis
-from xletkf.kernels.bounds import map_bounds
 from xletkf.kernels.layout import USED, VERTICAL
 
 INFLATIONS = Axis([AdaptiveInflation(std, maximum=4.0) for std in (0.01, 0.04, 0.16)], start=1)
@@ -28,10 +28,15 @@ _SAMPLED_POINTS = 500
 def first_spread(fields: Fields, name: Hashable, template: LETKF) -> float:
     """A variable's RMS spread, in the units in which it is analysed."""
     values = np.array(members_first(fields, name), float, order="C").reshape(fields.members, -1)
-    adjustment = template._adjustment()
-    inside = (values > adjustment["lower"]) & (values < adjustment["upper"]) | np.isnan(values)
-    if has_bounds(adjustment) and inside.all():
-        map_bounds(values, adjustment["lower"], adjustment["upper"], False)
+    sizes, adjustment = fields.sizes_of(name), template._adjustment()
+    for side in ("lower", "upper"):
+        bound = getattr(adjustment[side], "variable", xr.Variable((), 0.0)).squeeze()
+        if bound.ndim and set(bound.dims) <= set(sizes):
+            adjustment[side] = bound.set_dims(sizes).values.ravel()
+        else:  # A field that does not fit is refused by the first run.
+            adjustment[side] = float(np.min(adjustment[side]))
+    if template.transform != "clip" and not on_bounds(values, adjustment).any():
+        values = to_unbounded(values, adjustment, values)
     variance = values.var(axis=0, ddof=1)
     if not (variance > 0).any():
         raise ValueError(f"{name!r} has no spread within its bounds. Perturb its members.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import dask
@@ -12,7 +12,8 @@ import numpy as np
 import xarray as xr
 from dask.delayed import delayed
 
-from xletkf.analysis.filters import LETKF, Method
+from xletkf.analysis.ensemble import Fields
+from xletkf.analysis.filters import LETKF, Filter, Method
 from xletkf.analysis.inflation import Inflation, Scheme, SpreadFloor
 from xletkf.analysis.localization import GaspariCohn, Taper, Window
 from xletkf.analysis.network import Operator
@@ -22,13 +23,20 @@ from xletkf.core.errors import BlowUpError, check_count
 from xletkf.core.geometry import Geometries
 from xletkf.core.threads import in_a_worker, single_threaded
 from xletkf.drivers.cycling import assimilate
-from xletkf.drivers.cycling.assimilation import first_fields, run_cycling
-from xletkf.drivers.cycling.cycles import Model
+from xletkf.drivers.cycling.assimilation import first_fields
+from xletkf.drivers.cycling.cycles import Cycles, Model
+from xletkf.drivers.cycling.ensembles import Callback, EnsembleStore
 from xletkf.drivers.cycling.schedule import Schedule, make_schedule
 from xletkf.drivers.cycling.watch import LOST_RATIO, announce, unannounced
-from xletkf.drivers.estimation.choices import check_passed_on, parameter_names, templates_of
-from xletkf.drivers.estimation.doubts import doubt_choice, doubt_learning
-from xletkf.drivers.estimation.evidence import Evidence, Watching
+from xletkf.drivers.estimation.arguments import (
+    check_passed_on,
+    domain_of,
+    parameter_names,
+    plan_of,
+    templates_of,
+)
+from xletkf.drivers.estimation.members import Budget, run_enlarged
+from xletkf.drivers.estimation.warnings import doubt_choice, doubt_learning
 from xletkf.drivers.tuning import candidates
 from xletkf.drivers.tuning.search import Axis, Point, search
 from xletkf.models import CompiledModel
@@ -137,7 +145,7 @@ def tune(
         if given is not None:
             return _given(given)
         anywhere: Any = {"localization": Window(1), "observed": None, "radii": None}
-        interpolator = {name: replace(templates[name], **anywhere) for name in names}
+        interpolator = {name: templates[name]._with(**anywhere) for name in names}
         if not interpolator:
             return Axis([None], start=0)
         reading = {key: options[key] for key in _READING if key in options}
@@ -184,7 +192,7 @@ def tune(
         _doubt(space, errors, chosen)
         if estimated:
             given = {"model": model, "ensemble": ensemble, "observations": observations}
-            _doubt_learning(options | given | {"method": space.method(chosen)}, estimated)
+            _doubt_learning(fields, options | given | {"method": space.method(chosen)}, estimated)
     return Tuning(space.method(chosen), space.scores(errors, chosen))
 
 
@@ -199,13 +207,32 @@ def _doubt(space: _Space, errors: Mapping[Point, np.ndarray], chosen: Point) -> 
             doubt_choice(name, values, np.array(scores), tried.index(chosen[number]))
 
 
-def _doubt_learning(arguments: Mapping[str, Any], names: list[str]) -> None:
-    """Run the chosen method once more, with decoys."""
-    watching = Watching(lambda store: Evidence(store, names))
+def _doubt_learning(fields: Fields, arguments: Mapping[str, Any], names: list[str]) -> None:
+    """Run the chosen method once more, with passive members, whose errors are the filter's."""
+    method, dim = arguments["method"], fields.member_dim
+    if any(isinstance(each, Filter) or each.coarse for each in method.values()):
+        return  # They have no gain for passive members to take.
+    plan = plan_of(domain_of(fields, arguments), method, arguments)
+    budget, first = Budget(fields.members, fields.members, 0), _FirstErrors(names)
     with unannounced():
-        run_cycling(arguments, watching)
-    for name, trace in watching.watcher.traces.items():
-        doubt_learning(name, trace.learnt())
+        run = run_enlarged(arguments, plan, budget, names, first)
+    for name, before in first.variances.items():
+        passive = run.variables[f"{name}_final"].isel({dim: slice(fields.members, None)})
+        after = passive.var(dim, skipna=False).values.ravel()
+        doubt_learning(name, 1 - after[before > 0] / before[before > 0])
+
+
+class _FirstErrors(Callback):
+    """Keeps the first variance of some variables' passive members."""
+
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+
+    def start(self, cycles: Cycles, store: EnsembleStore) -> None:
+        def variance(values: np.ndarray, _: Any) -> np.ndarray:
+            return (values[cycles.plan.ordinary :] - values[-1]).var(axis=0)
+
+        self.variances = {name: store.apply(name, variance) for name in self.names}
 
 
 def _given(values: Any) -> Axis:
@@ -246,7 +273,7 @@ class _Space:
             else:
                 radius, inflation = settings["parameter_radius"], settings["parameter_inflation"]
             taper = None if radius is None else self.localization(radius)
-            method[name] = replace(template, localization=taper, inflation=inflation)
+            method[name] = template._with(localization=taper, inflation=inflation)
         return method
 
     def check(self) -> None:

@@ -13,6 +13,8 @@ from xletkf.core.errors import XletkfWarning, warn
 _STRETCHES = 20
 # A point has learnt nothing if it has lost less than this share of its variance.
 _LEAST_LEARNT = 0.1
+# The probabilities of a drift that are no answer, and a factor on the errors that is worth telling.
+_UNCLEAR, _FAR_OFF = (0.15, 0.9), 1.5
 
 
 class EstimationWarning(XletkfWarning):
@@ -57,5 +59,30 @@ def doubt_learning(name: str, learnt: np.ndarray, where: str = "") -> None:
         warn(
             f"{name!r} has learnt nothing{extent}: the observations hardly depend on it, and it "
             f"is as uncertain as it was at first.{where}",
+            EstimationWarning,
+        )
+
+
+def doubt_behaviour(name: str, probability: float | None) -> None:
+    """Warn unless the data say clearly whether a parameter varies. None means no test at all."""
+    if probability is None:
+        why = "there are too few members to test it, so it is taken as constant"
+    elif _UNCLEAR[0] < probability < _UNCLEAR[1]:
+        why = f"its probability is {probability:.0%}, and the error bars allow for both"
+    else:
+        return
+    warn(
+        f"The data cannot tell whether {name!r} varies: {why}. If you know, pass "
+        f"behaviour={{{name!r}: 'constant'}} or 'varies'.",
+        EstimationWarning,
+    )
+
+
+def doubt_errors(kind: Any, scale: float) -> None:
+    """Warn if the errors that fit are far from the stated ones."""
+    if not 1 / _FAR_OFF < scale < _FAR_OFF:
+        warn(
+            f"The errors of the observations of {kind!r} seem to be {scale:.2g} times the stated "
+            "ones, and were scaled by that. Check error_std, or look for an error in the model.",
             EstimationWarning,
         )

@@ -1,0 +1,190 @@
+"""One variable through a run: a sample of its errors, and the noise that it is given."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from xletkf.analysis.adjusting import at_columns, confined, is_mapped, to_bounded, to_unbounded
+from xletkf.analysis.quality_control import InflationAndBounds
+from xletkf.core.quantities import unwrapped
+from xletkf.drivers.cycling.ensembles import EnsembleStore
+from xletkf.drivers.cycling.points import Points
+from xletkf.drivers.estimation import constants
+from xletkf.drivers.estimation.members import Budget
+from xletkf.drivers.growing import is_free
+
+
+def _analysed(values: np.ndarray, adjustment: InflationAndBounds) -> np.ndarray:
+    if adjustment["period"]:
+        return unwrapped(values, adjustment["period"])
+    return to_unbounded(values, adjustment, values) if is_mapped(adjustment) else values
+
+
+def _variance(adjustment: Any, ordinary: int, values: np.ndarray, columns: Any) -> np.ndarray:
+    with np.errstate(all="ignore"):  # on land
+        own = _analysed(values[:ordinary], at_columns(adjustment, columns))
+        return np.nan_to_num((own - own[0]).var(axis=0, ddof=1), posinf=0.0)
+
+
+def _errors(period: float, budget: Budget, weights: np.ndarray, values: np.ndarray, _: Any) -> Any:
+    with np.errstate(all="ignore"):
+        values = unwrapped(values, period) if period else values
+        contrasts = budget.contrasts(values)
+        own = values[: budget.ordinary].var(axis=0, ddof=1)
+        return np.stack([contrasts[0], own, weights @ np.square(contrasts[1:])])
+
+
+def _stir(
+    adjustment: InflationAndBounds,
+    ordinary: int,
+    spreads: np.ndarray,
+    walks: list[tuple[Any, np.ndarray, np.ndarray]],
+    values: np.ndarray,
+    columns: Any,
+) -> None:
+    """Add noise, and widen the ordinary members to a floor, in the units of the analysis.
+
+    `spreads` are the unit of the noise, the floor and the ceiling. A walk has the weights of its
+    knots, the members that take it, and their draws.
+    """
+    adjustment, (unit, floor, ceiling) = at_columns(adjustment, columns), spreads[:, columns]
+    with np.errstate(all="ignore"):  # on land
+        new, steps = _analysed(values, adjustment), np.zeros(values.shape[::-1])
+        for knots, members, draws in walks:
+            is_whole = isinstance(columns, slice) and len(unit) == knots.shape[0]
+            steps[:, members] += (knots if is_whole else knots[columns]) @ draws
+        steps = steps.T * unit
+        if floor.any():
+            anomalies = new[:ordinary] - new[:ordinary].mean(axis=0)
+            spread = np.sqrt(np.einsum("ij,ij->j", anomalies, anomalies) / (ordinary - 1))
+            steps[:ordinary] *= spread < ceiling
+            steps[:ordinary] += anomalies * np.where(spread > 0, floor / spread - 1, 0).clip(0)
+        new = new + steps
+        if is_mapped(adjustment):
+            new = to_bounded(new, adjustment, values)
+        elif adjustment["confined"]:
+            new[:ordinary] = confined(new[:ordinary], values[:ordinary], adjustment)
+            new = new.clip(adjustment["lower"], adjustment["upper"])
+        np.copyto(values, new, where=(steps != 0) & (unit > 0))
+
+
+class Followed:
+    """A parameter, or a state variable that may have noise. A checkpoint keeps its arrays.
+
+    Attributes:
+        lengths: Of its noise: none, half the domain, and between those on a logarithmic scale.
+        first_spread: After the first forecast, in the units of the analysis; 0 on land.
+        floor: The least spread of the ordinary members.
+        sample: The columns that are followed.
+        latest: The members at those, as they were last read.
+        increments: `[cycle, contrast, sampled column]`, in first spreads.
+        errors: The same for the analyses; but the first contrast is the ordinary spread.
+        first: A parameter's first moments, as from `measured`.
+        last: The same at the end, with what the fitted noise adds.
+    """
+
+    def __init__(self, store: EnsembleStore, name: str, budget: Budget, is_parameter: bool) -> None:
+        plan, history = store.cycles.plan, store.cycles.history
+        self.store, self.name, self.budget, self.is_parameter = store, name, budget, is_parameter
+        self.points = points = Points.of(plan.fields.sizes_of(name), plan.grids[name])
+        self.lengths, self.period = [0.0], plan.adjustment(name)["period"]
+        if points.widest > 0:
+            self.lengths += [math.sqrt(points.spacing * points.widest) / 2, points.widest / 2]
+        size = len(points.place)
+        count = min(size, constants.SAMPLED)
+
+        def carried(key: str, *shape: int, dtype: type = float) -> np.ndarray:
+            return history.carry(f"{key} of {name}", np.zeros(shape, dtype))
+
+        self.first_spread, self.floor = carried("spreads", 2, size)
+        self.sample, self.unit = carried("sample", count, dtype=int), carried("unit", count)
+        self.latest = carried("latest", store.cycles.members, count)
+        self.first, self.last = carried("moments", 2, 3, size * is_parameter)
+        number, row = list(plan.filters).index(name), (1 + budget.passive, count)
+        self.increments = history.series(f"increments {number}", row, np.float32)
+        if is_parameter:
+            self.errors = history.series(f"errors {number}", row, np.float32)
+        self.knots = functools.cache(points.knot_weights)
+
+    def begin(self, weights: np.ndarray, random: np.random.Generator) -> None:
+        """Choose the sample. Half of it lies one middle length from the other half."""
+        free, points = is_free(self.store.cycles.plan, self.name), self.points
+        self.first_spread[:] = np.sqrt(self.variance()) * free
+        live = np.flatnonzero(self.first_spread)
+        pool = random.permutation(live if len(live) else np.flatnonzero(free))
+        self.sample[:] = np.resize(pool, len(self.sample))
+        if len(pool) > len(self.sample) and len(self.lengths) > 1:
+            ours, theirs = np.split(pool[: 64 * len(self.sample)], [len(self.sample) // 2])
+            gaps = points.distances(*(points.places[points.place[n]] for n in (ours, theirs)))
+            gaps = np.where(points.layer[ours, None] == points.layer[theirs], gaps, np.inf)
+            self.sample[-len(ours) :] = theirs[np.abs(gaps - self.lengths[1]).argmin(axis=1)]
+        spread = self.read()[: self.budget.ordinary].std(axis=0, ddof=1)
+        self.unit[:] = np.where(self.first_spread[self.sample] > 0, spread, np.inf)
+        if self.is_parameter:
+            self.first[:] = self.measured(weights)
+
+    def read(self) -> np.ndarray:
+        """The members at the sample. A direction stays in the turn in which it was."""
+        values = np.nan_to_num(self.store.read(self.name, self.sample))
+        if self.period:
+            values = unwrapped(values, self.period)
+            values -= self.period * np.round((values - self.latest).mean(axis=0) / self.period)
+        self.latest[:] = values
+        return values
+
+    def record(self, cycle: int) -> None:
+        """After an analysis, before which the sample was read."""
+        budget, before, after = self.budget, self.latest.copy(), self.read()
+        self.increments[cycle] = budget.contrasts(after - before) / self.unit
+        if self.is_parameter:
+            self.errors[cycle, 1:] = budget.contrasts(after)[1:] / self.unit
+            self.errors[cycle, 0] = after[: budget.ordinary].std(axis=0, ddof=1) / self.unit
+
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        """The sample's positions."""
+        return self.points.places[self.points.place[self.sample]]
+
+    @functools.cached_property
+    def smoothings(self) -> list[np.ndarray]:
+        """Over the sample, one for each length but the first."""
+        gaps, layer = (
+            self.points.distances(self.places, self.places),
+            self.points.layer[self.sample],
+        )
+        bells = [
+            np.exp(-0.5 * (gaps / n) ** 2) * (layer[:, None] == layer) for n in self.lengths[1:]
+        ]
+        return [(each / each.sum(axis=0)).astype(np.float32) for each in bells]
+
+    @property
+    def _adjustment(self) -> InflationAndBounds:
+        return self.store.cycles.plan.adjustment(self.name)
+
+    def variance(self) -> np.ndarray:
+        """Of the ordinary members, in the units of the analysis."""
+        function = functools.partial(_variance, self._adjustment, self.budget.ordinary)
+        return self.store.apply(self.name, function)
+
+    def measured(self, weights: np.ndarray) -> np.ndarray:
+        """The ordinary mean and variance, and the variance of the error by the passive members."""
+        function = functools.partial(_errors, self.period, self.budget, weights)
+        return self.store.apply(self.name, function)
+
+    def learnt(self, variance: np.ndarray, walked: float = 0.0) -> np.ndarray:
+        """The share that is gone of the error variance, which a walk would have raised."""
+        first = self.first[2] + walked * self.first[1]
+        return 1 - variance / np.where((self.first_spread > 0) & (first > 0), first, np.nan)
+
+    def stir(self, walks: list[tuple[Any, np.ndarray, np.ndarray]]) -> None:
+        """Before a forecast."""
+        if walks or self.floor.any():
+            spreads = np.stack(
+                [self.first_spread, self.floor, constants.CEILING * self.first_spread]
+            )
+            given = self._adjustment, self.budget.ordinary, spreads, walks
+            self.store.apply(self.name, functools.partial(_stir, *given))
