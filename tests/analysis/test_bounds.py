@@ -224,3 +224,10 @@ def test_rain_that_dries_out_and_returns_is_analysed_as_by_single_analyses(tmp_p
         np.testing.assert_allclose(run.k_mean[row], data.k.mean("member"), atol=1e-9)
     # The last dry cycle of the spell is revised while the rain is back.
     assert (run.k_smoothed_mean[2] != run.k_mean[2])[6:12].all()
+
+
+def test_a_size_whose_units_would_change_with_the_transform_draws_a_warning():
+    method = {"k": xl.LETKF(inflation=xl.SpreadFloor(0.1), bounds=(0, None))}
+    obs = OBS.assign_coords(time=1)
+    with pytest.warns(xl.XletkfWarning, match="transform='clip'"):
+        xl.assimilate(lambda e, *_: e.assign(k=e.u.clip(0)), with_parameter(np.exp), obs, method)

@@ -34,6 +34,7 @@ def told(ensemble, method=None, obs=OBS):
         (lambda d: d.assign(k=d.k.where((d.site != 4) | (d.member != 107))), ["members (107)"]),
         (lambda d: d.assign(k=d.k.where(d.site != 4, -9999)), ["hold a fill value"]),
         (lambda d: d.assign(u=d.u.where(d.site != 2, 0.5)), ["lie between points that vary"]),
+        (lambda d: d.assign(u=(d.u + 3 * (d.site == 3)).clip(0).where(d.site != 2, 0)), []),
     ],
 )
 def test_chunks_give_the_warnings_of_the_whole(spoil, expected):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -15,7 +15,7 @@ import xarray as xr
 
 from xletkf.analysis.innovations import Innovations
 from xletkf.analysis.network import Network
-from xletkf.analysis.operator.interpolation import Interpolator, sample, warn_of_suspects
+from xletkf.analysis.operator.interpolation import Interpolator, limits_of, sample, warn_of_suspects
 from xletkf.analysis.operator.predict import members_first
 from xletkf.analysis.pieces import update_region
 from xletkf.analysis.quality_control import QualityControl
@@ -36,8 +36,10 @@ def for_workers(network: Network) -> Network:
     return replace(network, plan=plan, dataset=xr.Dataset(), interpolators=[], operator=None)
 
 
-def _take(block: np.ndarray, index: list[Any]) -> np.ndarray:
-    return block[(slice(None), slice(None), *index)] if index else block[..., None]
+def _take(block: np.ndarray, index: list[Any]) -> tuple[np.ndarray, set[float]]:
+    """Some points, and the chunk's limits if one of them may be land."""
+    points = block[(slice(None), slice(None), *index)] if index else block[..., None]
+    return points, limits_of(block) if (points == points[0]).all(axis=0).any() else set()
 
 
 def _gather(interpolator: Interpolator, field: xr.Variable) -> tuple[list[Any], np.ndarray]:
@@ -73,13 +75,15 @@ def _add_up(
 ) -> np.ndarray:
     interpolators, sources, shape, warns = known
     predicted, suspects = np.zeros(shape), Counter[Any]()
+    limits = defaultdict[Hashable, set[float]](set)
     for interpolator, own_sources, own_parts in zip(interpolators, sources, parts, strict=True):
-        points = [np.concatenate(each, axis=-1) for each in own_parts]
+        points = [np.concatenate([part for part, _ in each], axis=-1) for each in own_parts]
+        limits[interpolator.name].update(*(found for _, found in own_parts[0]))
         for rows in interpolator.parts(shape[1], points[0].shape[1]):
             picked = [each[..., at[rows]] for each, at in zip(points, own_sources, strict=True)]
             predicted[interpolator.rows[rows]] += sample(interpolator[rows], picked, suspects)
     if warns:
-        warn_of_suspects(suspects)
+        warn_of_suspects(suspects, limits.__getitem__)
     return predicted
 
 

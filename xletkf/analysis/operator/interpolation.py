@@ -267,9 +267,7 @@ def limits_of(values: np.ndarray) -> set[float]:
     return {end for end in ends if ((on := values == end).any(axis=0) & ~on.all(axis=0)).any()}
 
 
-def warn_of_suspects(
-    suspects: Counter, limits: Callable[[Hashable], set[float]] = lambda _: set()
-) -> None:
+def warn_of_suspects(suspects: Counter, limits: Callable[[Hashable], set[float]]) -> None:
     """Tell what the observations touched that may not be data. A variable's `limits` are data."""
     counts, known = Counter[Any](), functools.cache(limits)
     for (name, doubt), count in suspects.items():

@@ -17,7 +17,7 @@ from xletkf.analysis.innovations import Innovations, Neighbours, has_one_kernel
 from xletkf.analysis.network import Network
 from xletkf.analysis.plan import Plan
 from xletkf.analysis.problem import Problem
-from xletkf.core.errors import check_count, suggest
+from xletkf.core.errors import check_count, suggest, warn
 from xletkf.core.randomness import analysis_keys
 from xletkf.core.threads import thread_count
 from xletkf.core.times import as_numbers
@@ -170,7 +170,15 @@ class Cycles:
 
     def clip(self, on_bounds: Mapping[Hashable, Any]) -> None:
         """Clip those of the `choosing` variables that are on a bound, and transform the others."""
-        if any(self.plan.adjustment(name)["confined"] != on for name, on in on_bounds.items()):
+        changed = [n for n, on in on_bounds.items() if self.plan.adjustment(n)["confined"] != on]
+        for name in changed:
+            if any(map(self.plan.adjustment(name).get, ("noise", "floor", "drifts"))):
+                warn(
+                    f"{name!r} is on a bound in some cycles only, so the size of its noise, floor "
+                    "or Drift is now in its own units and now in those of a logarithm. Give its "
+                    "filter transform='clip'."
+                )
+        if changed:
             self.network = dataclasses.replace(self.network, plan=self.plan.decided(on_bounds))
 
     def _use(self, network: Network, first: int) -> None:

@@ -15,7 +15,7 @@ from xletkf.analysis.adjusting import has_bounds, mix_members, narrow, on_bounds
 from xletkf.analysis.ensemble import with_values
 from xletkf.analysis.innovations import TILES_PER_THREAD, Innovations
 from xletkf.analysis.operator.interpolation import Interpolator, screened, warn_of_suspects
-from xletkf.analysis.operator.predict import observe
+from xletkf.analysis.operator.predict import limits_in, observe
 from xletkf.analysis.quality_control import is_invalid
 from xletkf.analysis.schemes import apply_schemes, own_schemes
 from xletkf.analysis.state_vector import StateVector
@@ -334,7 +334,7 @@ def linear_operator(cycles: Cycles, state: StateVector) -> LinearOperator:
         at = (slice(None) if len(rows) == shape[0] else rows, slice(corners.weight.shape[1]))
         operator.column[at] = flat + state.spans[each.name].start
         operator.weight[at] = _wet_weights(each, state, suspects)
-    warn_of_suspects(suspects)
+    warn_of_suspects(suspects, functools.partial(limits_in, network, state.plan.fields.dataset))
     return operator
 
 
