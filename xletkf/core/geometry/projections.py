@@ -280,6 +280,8 @@ def _as_cf_means(attrs: dict[Any, Any]) -> dict[str, Any]:
     for key in ("earth_radius", "semi_major_axis", "semi_minor_axis"):
         if 6300 < terms.get(key, 0) < 6400:  # THREDDS used to write km
             terms[key] *= 1000
+    if terms.keys() & _FIGURE and "prime_meridian_name" not in terms:
+        terms.setdefault("longitude_of_prime_meridian", 0.0)  # To look Greenwich up takes 0.25 s.
     return terms
 
 
