@@ -23,7 +23,7 @@ from xletkf.analysis.thinning import superob, thin
 from xletkf.core.errors import BlowUpError, DivergenceWarning, XletkfWarning
 from xletkf.core.geometry import Cartesian, Geometry, Ring, Sphere
 from xletkf.diagnostics.verification import verify
-from xletkf.drivers.calibration import calibrate
+from xletkf.drivers.calibration import Elsewhere, ResultsPending, calibrate, scenario
 from xletkf.drivers.cycling import assimilate
 from xletkf.drivers.cycling.files import MemberFiles
 from xletkf.drivers.estimation import EstimationWarning, estimate, learnt_method
@@ -32,6 +32,7 @@ from xletkf.io.archive import load, save
 from xletkf.models import ODE, Lorenz96, StochasticLorenz96, TwoScaleLorenz96
 from xletkf.models.members import Command, PerMember
 from xletkf.models.priors import independent_ensemble, smooth_ensemble, uniform_ensemble
+from xletkf.models.text import TextCommand
 from xletkf.obs import observations, read_observations
 
 if TYPE_CHECKING:
@@ -60,6 +61,7 @@ __all__ = [
     "CorrelatedErrors",
     "DivergenceWarning",
     "Drift",
+    "Elsewhere",
     "EstimationWarning",
     "Filter",
     "GaspariCohn",
@@ -69,12 +71,14 @@ __all__ = [
     "PerMember",
     "RelaxToPriorPerturbations",
     "RelaxToPriorSpread",
+    "ResultsPending",
     "Ring",
     "Scheme",
     "Sphere",
     "SpreadFloor",
     "StochasticLorenz96",
     "Taper",
+    "TextCommand",
     "TwoScaleLorenz96",
     "Window",
     "XletkfWarning",
@@ -97,6 +101,7 @@ __all__ = [
     "predict",
     "read_observations",
     "save",
+    "scenario",
     "simulate",
     "smooth_ensemble",
     "superob",

@@ -9,6 +9,7 @@ import os
 import sys
 import time
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import iterative_ensemble_smoother as ies
@@ -20,7 +21,7 @@ from scipy.spatial.distance import cdist
 import xletkf as xl
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from calibration_problems import Aquifer, Boreholes, kalman
+from calibration_problems import Aquifer, Boreholes, Valley, kalman
 from oracle import gaspari_cohn
 
 
@@ -112,6 +113,59 @@ def groundwater(seeds, with_peer):
             show(f"groundwater, {case}, {name}", ("RMSE", "misfit", "coverage"), each)
 
 
+def esmda_in_the_valley(twin, prior, half_width):
+    """The scalars are fitted as logarithms. They and the river's flow are not localized."""
+    active, table = twin.GRID.values, twin.table
+
+    def members(flat):
+        lnk = prior.lnk.copy()
+        lnk.values[:, active] = flat[:, :-2]
+        recharge, storage = (("member", each) for each in np.exp(flat.values[:, -2:].T))
+        return xr.Dataset({"lnk": lnk, "recharge": recharge, "storage": storage})
+
+    cells = np.stack(np.meshgrid(twin.GRID.x, twin.GRID.y), axis=-1)[active]
+    distances = np.nan_to_num(cdist(cells, table[["x", "y"]]))
+    weights = np.vstack([gaspari_cohn(distances, half_width), np.ones((2, len(table)))])
+    flat = np.c_[prior.lnk.values[:, active], np.log(prior.recharge), np.log(prior.storage)]
+    given = xr.DataArray(flat), xl.observations(table, value="value"), weights, twin.seed
+    return members(esmda(lambda each: twin.forward(members(each))[:, :-2], *given))
+
+
+def valley(seeds, with_peer):
+    scores = {}
+    for twin in map(Valley, seeds):
+        prior = twin.draw(30, twin.seed)
+        found = {"calibrate": twin.calibrate(prior)}
+        found["30 of 500 members"] = twin.calibrate(twin.draw(500, twin.seed), members=30)
+        found = {case: fit.letkf.final_ensemble() for case, fit in found.items()}
+        for width in (2000, 3000, 4500) if with_peer else ():
+            found[f"ES-MDA, {width} m"] = esmda_in_the_valley(twin, prior, width)
+        for case, members in found.items():
+            scores.setdefault(case, []).append(twin.scores(members))
+    for case, each in scores.items():
+        show(f"valley, {case}", ("RMSE", "coverage", "misfit", "drawdown held", "flow held"), each)
+        print(f"    the largest misfit: {np.max(each, axis=0)[2]:.2f}")
+
+
+def wrong_well(seeds, _):
+    """Each seed raises the heads of another of the twelve wells by 3 m."""
+    scores, missed = [], []
+    for twin in map(Valley, seeds):
+        prior, well = twin.draw(30, twin.seed), f"p{twin.seed % 12}"
+        wrong = twin.table.assign(value=twin.table.value + 3 * (twin.table.station == well))
+        with warnings.catch_warnings(action="ignore", category=xl.XletkfWarning):
+            clean, kept = twin.calibrate(prior), twin.calibrate(prior, wrong)
+            dropped = twin.calibrate(prior, wrong, conflicts="drop")
+        named, alarms = ({*f.obs_station[f.status == "conflict"].values} for f in (kept, clean))
+        errors = [twin.scores(fit.letkf.final_ensemble())[0] for fit in (clean, kept, dropped)]
+        scores.append((well in named, len(named - {well}), len(alarms), *errors))
+        missed += [well] * (well not in named)
+    names = "named", "others named", "named when clean", "RMSE clean", "wrong", "left out"
+    show("wrong well", names, scores)
+    show("where it is named", names[3:], [each[3:] for each in scores if each[0]])
+    print(f"    not named: {missed}")
+
+
 HALF_WIDTH, PLANE = 0.015, xl.Cartesian(("x", "y"))  # 28 observations in reach
 
 
@@ -182,13 +236,15 @@ def speed(_, with_peer):
         )
 
 
-PARTS = {part.__name__: part for part in (boreholes, groundwater, exact, speed)}
+PARTS = {part.__name__: part for part in (boreholes, groundwater, valley, wrong_well, exact, speed)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
-    parser.add_argument("--first-seed", type=int, default=0, help="of the ten (default: 0)")
+    parser.add_argument("--first-seed", type=int, default=0, help="(default: 0)")
+    parser.add_argument("--seeds", type=int, default=10, help="how many (default: 10)")
     parser.add_argument("--alone", action="store_true", help="leave out the peer")
     arguments = parser.parse_args()
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
     for name in arguments.parts or PARTS:
-        PARTS[name](range(arguments.first_seed, arguments.first_seed + 10), not arguments.alone)
+        PARTS[name](seeds, not arguments.alone)

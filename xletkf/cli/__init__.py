@@ -15,6 +15,7 @@ COMMANDS = {
     "run": "run one of the paper's twin experiments",
     "analyze": "update an ensemble on disk with one set of observations",
     "cycle": "cycle a program that has restart files, as a TOML file describes",
+    "calibrate": "fit a program's parameters and forecast, as a TOML file describes",
     "inspect": "say how observations, a model's file or an archive are understood",
     "sweep": "run an experiment over the grid of settings in a TOML file",
     "paper": "reproduce the paper's figures and judge its claims",
@@ -59,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            arguments.execute(arguments)
+            return arguments.execute(arguments) or 0
         except (ValueError, OSError) as error:
             _say("error", with_notes(error))
             return 1
@@ -68,4 +69,3 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 1
         except KeyboardInterrupt:
             return 130
-    return 0

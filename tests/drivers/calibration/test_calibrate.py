@@ -164,7 +164,7 @@ def test_a_step_that_makes_the_misfit_grow_is_shortened():
     assert not fit.accepted[1]
     assert fit.rate_mean == pytest.approx(np.log(20), abs=0.01)
     with pytest.warns(xl.XletkfWarning, match="steps were shortened"):
-        short = xl.calibrate(*given, iterations=2)
+        short = xl.calibrate(*given, iterations=2, conflicts="ignore")
     np.testing.assert_array_equal(short.rate_final, prior)
 
 

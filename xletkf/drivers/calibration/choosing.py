@@ -8,20 +8,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from xletkf.analysis import tiles as tiling
+from xletkf.analysis.filters import LETKF
+from xletkf.analysis.inflation import RelaxToPriorSpread
+from xletkf.analysis.innovations import Innovations
 from xletkf.analysis.localization import GaspariCohn, Localization
-from xletkf.analysis.network import Network
 from xletkf.analysis.nonlocal_obs.correlation import (
     ByCorrelation,
     correlation_weights,
     standardized,
 )
-from xletkf.analysis.nonlocal_obs.weighing import Reach
 from xletkf.kernels import layout
 from xletkf.kernels.lanes import WIDTH
 
@@ -32,15 +33,25 @@ _THRESHOLDS = (0.0, 1.0, 2.0, 3.0)  # in the size of a correlation that is due t
 # Less localization is preferred unless more lowers the squared error by this share.
 _MARGIN = 0.002
 # Relaxing further widens the intervals little, and the next update cannot fit the members again.
-_MOST_RELAXATION = 0.3
+_MOST_RELAXATION = 0.4
 
 
 @dataclass(frozen=True)
 class Choice:
     """A localization, and what the members say of it."""
 
-    localization: Localization | None
+    half_width: float | None = None  # for the observations that have a place
+    threshold: float | None = None  # of the correlation, for the others
     relaxation: float = 0.0  # to the prior spread: what makes the spread as large as the error
+
+    @property
+    def localization(self) -> Localization | None:
+        placed = None if self.half_width is None else GaspariCohn(self.half_width)
+        return placed if self.threshold is None else ByCorrelation(self.threshold, placed=placed)
+
+    def filter(self, relaxes: bool) -> LETKF:
+        relaxes = relaxes and self.relaxation > 0
+        return LETKF(self.localization, RelaxToPriorSpread(self.relaxation) if relaxes else 1.0)
 
 
 @dataclass(frozen=True)
@@ -92,19 +103,22 @@ class Trial:
 
     def __init__(
         self,
-        network: Network,
-        reach: Reach,
+        compared: Innovations,
         name: Hashable,
         values: np.ndarray,
         free: np.ndarray,
-        share: float,
+        inverse_alpha: float,
         random: np.random.Generator,
     ) -> None:
+        network, reach = compared.network, compared.reach
+        assert reach is not None
         index, group = next((i, g) for i, g in enumerate(network.plan.groups) if name in g.names)
         sites = group.sites(group.sizes, {})
         self.reach, self.members = reach, len(values)
         self.used = reach.batch.kind[: reach.count] >= 0
-        self.predicted = reach.batch.anomalies[: reach.count, : self.members] * math.sqrt(share)
+        self.predicted = reach.batch.anomalies[: reach.count, : self.members] * math.sqrt(
+            inverse_alpha
+        )
         self.extent = float(np.linalg.norm(np.ptp(sites[: layout.VERTICAL], axis=1)))
         self.is_placed = self.extent > 0 and len(reach.unplaced) < self.used.sum()
         self.unplaced = reach.unplaced if self.is_placed else np.flatnonzero(self.used)
@@ -177,34 +191,33 @@ def _rounded(length: float) -> float:
 
 
 def choose(
-    network: Network,
-    reach: Reach,
+    compared: Innovations,
     name: Hashable,
     values: np.ndarray,
     free: np.ndarray,
-    share: float,
+    inverse_alpha: float,
     random: np.random.Generator,
 ) -> Choice:
-    """For an update of `values[member, column]` with this share of the observations' weight."""
+    """For an update of `values[member, column]` in which the errors' variances are alpha-fold."""
     if not free.any() or len(values) < _FEWEST_MEMBERS:
-        return Choice(None)
-    trial, width = Trial(network, reach, name, values, free, share, random), math.inf
-    scores: dict[Localization | None, Score] = {}  # from the least localization to the most
+        return Choice()
+    trial, width = Trial(compared, name, values, free, inverse_alpha, random), math.inf
+    scores: dict[Choice, Score] = {}  # from the least localization to the most
     if trial.is_placed:
         width, score = trial.best_half_width()
     if not len(trial.unplaced):
-        scores[GaspariCohn(width) if width < math.inf else None] = score
+        scores[Choice(width if width < math.inf else None)] = score
     else:
-        weights, placed = trial.by_distance(width), GaspariCohn(width) if trial.is_placed else None
+        weights = trial.by_distance(width)
         if width == math.inf:
-            scores[None] = trial.score(np.ones_like(weights) * trial.used)
+            scores[Choice()] = trial.score(np.ones_like(weights) * trial.used)
         for size in _THRESHOLDS:
             threshold = round(min(size / math.sqrt(len(values)), 0.9), 2)
-            tried = ByCorrelation(threshold, placed=placed)
+            tried = Choice(width if trial.is_placed else None, threshold)
             scores[tried] = trial.score_by_correlation(weights, threshold)
-    localization = trial.best(scores)
-    score = scores[localization]
+    choice = trial.best(scores)
+    score = scores[choice]
     error, claimed = np.sqrt([score.error, score.claimed]) @ trial.areas
     removed = trial.anomalies.std(axis=1, ddof=1) @ trial.areas - claimed
     relaxation = (error - claimed) / removed if removed > 0 else 0.0
-    return Choice(localization, round(float(np.clip(relaxation, 0, _MOST_RELAXATION)), 2))
+    return replace(choice, relaxation=round(float(np.clip(relaxation, 0, _MOST_RELAXATION)), 2))

@@ -18,7 +18,7 @@ class Modes:
 
     members: Values
     rest: Values  # as many draws of what those modes leave out, with a mean of zero
-    share: float  # of the prior's variance, in the modes
+    variance_held: float  # the part of the prior's that is in the modes
 
     @classmethod
     def of(cls, parameters: Parameters, count: int, random: np.random.Generator) -> Modes:

@@ -200,10 +200,10 @@ class TextCommand(Program):
         for name, each in self._instructions.items():
             numbers = each.follow(path := folder / name).items()
             results.append({(plain(n), ""): Series(path, np.array([v])) for n, v in numbers})
-        for each in results:
-            for key in (key for key in each.keys() & found.keys() if key[0] in names):
-                raise ValueError(f"Both {found[key].path} and {each[key].path} have {key[0]!r}")
-            found |= each
+        for one in results:
+            for key in (key for key in one.keys() & found.keys() if key[0] in names):
+                raise ValueError(f"Both {found[key].path} and {one[key].path} have {key[0]!r}")
+            found |= one
         files = ", ".join(str(folder / name) for name in self._outputs)
         return self._wanted.pick(found, files, self.interpolate)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,9 +34,9 @@ _SLACK = 1e-3
 Key = tuple[str, str]  # a name, and a quantity or ""
 
 
-def name_column(observations: xr.Dataset, first: Collection[str] = ()) -> str | None:
+def name_column(columns: Collection[Any], first: Collection[str] = ()) -> str | None:
     """The column that says whose each observation is."""
-    found = (names.match(each, observations.variables) for each in (*first, *_NAME_COLUMNS))
+    found = (names.match(each, columns) for each in (*first, *_NAME_COLUMNS))
     return next(filter(None, found), None)
 
 
@@ -72,7 +72,11 @@ class Wanted:
                 observations[name].broadcast_like(observations["value"]).values if known else None
             )
 
-        by = names.find(by, observations.variables, "by") if by else name_column(observations)
+        by = (
+            names.find(by, observations.variables, "by")
+            if by
+            else name_column(observations.variables)
+        )
         if by is None:
             raise ValueError(
                 "Results are matched to the observations by name, so these need a column such as "
@@ -189,30 +193,38 @@ def _neighbours(
     return order[before], order[after], (asked - known[before]) / span
 
 
+def read_columns(path: Path, options: Mapping[str, Any] | None = None) -> Columns:
+    """A table as people save it, by the observations' reader."""
+    get = (options or {}).get
+    try:
+        text = split_table(read_text(path, get("encoding")), get("delimiter"), get("decimal"))
+        if text.cells.empty:
+            raise ValueError("The table has no rows.")
+        style = Style(get("decimal"), delimiter=text.delimiter, mark=text.mark)
+        return Columns(*name_columns(text.cells, {}), style)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
 def read_table(
     path: Path, wanted: Collection[str], options: Mapping[str, Any]
 ) -> dict[Key, Series]:
     """A table with a column for each name, or with a column of names."""
+    table, get = read_columns(path, options), options.get
+    cells, units = table.cells, table.units
     try:
-        get = options.get
-        text = split_table(read_text(path, get("encoding")), get("delimiter"), get("decimal"))
-        cells, units = name_columns(text.cells, {})
-        if text.cells.empty:
-            raise ValueError("The table has no rows")
         keys = {
             n: {plain(n), plain(f"{n}({units[n]})"), plain(n.replace(" (", "("))} for n in cells
         }
         asked = [name for name in cells if not keys[name].isdisjoint(wanted)]
         clock = get("time") or _clock([name for name in cells if name not in asked])
-        style = Style(
-            get("decimal"),
+        table.style = replace(
+            table.style,
             dates=TimeStyle(get("time_format"), get("dayfirst"), get("timezone")),
             time=[clock] if isinstance(clock, str) else clock or (),
-            units={clock: get("time_units")} if get("time_units") and clock else {},  # type: ignore[dict-item]
-            delimiter=text.delimiter,
-            mark=text.mark,
         )
-        table = Columns(cells, units, style)
+        if get("time_units") and isinstance(clock, str):
+            units[names.find(clock, cells, "time")] = options["time_units"]
         time, timed = find_time(table, asked)
         table.set_aside(timed)
         times, lines = None if time is None else time.values, table.rows.to_numpy()
