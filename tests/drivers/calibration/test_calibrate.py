@@ -264,7 +264,9 @@ def test_a_fit_is_saved_plotted_and_explored(tmp_path):
     loaded = xl.load(tmp_path / "fit.nc")
     xr.testing.assert_equal(loaded, fit)
     np.testing.assert_array_equal(xl.plots.misfit(loaded).Curve.Members["misfit"], fit.misfit)
-    assert xl.plots.estimate(loaded, "offset").Histogram.I["members"].sum() == 15
+    bars = xl.plots.estimate(loaded, "offset").Histogram
+    assert bars.Prior.range(0) == pytest.approx((prior.offset.min(), prior.offset.max()))
+    assert bars.Posterior.range(0)[1] == pytest.approx(fit.offset_final.max())
     hv.render(xl.plots.misfit(loaded), backend="matplotlib")
     import panel as pn
 
