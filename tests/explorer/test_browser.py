@@ -82,7 +82,7 @@ def test_a_fit_sorts_its_table_follows_its_file_and_says_when_the_server_is_gone
         page.wait_for_function(DRAWN)
         page.wait_for_function("""() => [...Bokeh.documents[0].all_models]
             .filter(model => model.type == 'Figure' && model.title?.text == 'estimate')
-            .some(map => map.frame_height > 220
+            .some(map => map.inner_width > 1280 / 4
                 && Math.abs(map.inner_width / map.frame_height - 1.5) < 0.02)""")
         page.locator("th", has_text="value").click()
         page.locator("th", has_text="value").click()

@@ -190,6 +190,24 @@ def test_a_file_that_was_saved_over_is_read_again(tmp_path):
     np.testing.assert_array_equal(shown(page)[0].Curve.Estimate["t"], run.t_mean[-1] + 1)
 
 
+def test_a_running_checkpoint_is_shown_and_left_as_it_is(tmp_path):
+    given, folder, seen = xl.experiments.spatial(cycles=6).setup(), tmp_path / "store", []
+
+    def files():
+        return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+    def model(ensemble, start, end):
+        if np.isclose(start, 0.2):
+            before, page = files(), xl.explore(folder)
+            seen.extend([shown(page)[0].Curve.Estimate["state"], files() == before])
+        return given.model(ensemble, start, end)
+
+    run = xl.assimilate(model, *given[1:4], checkpoint=folder)
+    np.testing.assert_array_equal(seen[0], run.state_mean[3])
+    assert seen[1]
+    assert run.state_final.equals(xl.assimilate(*given[:4]).state_final)
+
+
 def made_up_sweep():
     coords = {
         "radius": [1, 5],

@@ -14,6 +14,7 @@ import xarray as xr
 from xletkf.analysis.domain import Domain
 from xletkf.analysis.ensemble import Fields
 from xletkf.core.labels import member_dim_if_any, require_same_labels
+from xletkf.drivers.cycling import run_so_far
 from xletkf.io import netcdf
 from xletkf.io.archive import load
 from xletkf.io.archive.conventions import VERSION_ATTRIBUTE
@@ -72,8 +73,6 @@ def _opened(source: Any, grid: Any, record: int | None) -> xr.Dataset:
     paths = paths_of(source)
     if len(paths) == 1 and paths[0].is_dir():
         if (paths[0] / "checkpoint.json").exists():
-            from xletkf.drivers.cycling import run_so_far  # type: ignore[attr-defined]
-
             return run_so_far(paths[0])
         paths = sorted(
             each for each in paths[0].iterdir() if each.is_file() and netcdf.is_netcdf(each)

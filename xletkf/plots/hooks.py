@@ -6,7 +6,7 @@ import textwrap
 import warnings
 from typing import Any
 
-from bokeh.models import CustomJSTicker, CustomJSTickFormatter, LogScale
+from bokeh.models import BasicTickFormatter, CustomJSTicker, CustomJSTickFormatter, LogScale
 from bokeh.models.annotations.legends import ColorBar
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
@@ -38,6 +38,9 @@ def bokeh_figure(plot: Any, _: Any) -> None:
     figure.output_backend = "canvas"  # WebGL is slow where there is no GPU
     if figure.sizing_mode == "fixed" and figure.width is None:
         figure.sizing_mode = None  # only the frame has a size, and bokeh would warn
+    for axis in figure.axis:
+        if type(axis.formatter) is BasicTickFormatter:
+            axis.formatter.power_limit_high = 7  # UTM's metres are shorter written out
     columns = (figure.frame_height or 250) // 7
     for axis in figure.yaxis:
         axis.axis_label = textwrap.fill(axis.axis_label or "", max(columns, 24))

@@ -45,7 +45,7 @@ def _load_backends() -> None:
 
     ipython = sys.modules.get("IPython")
     if chosen is None and ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
-        hv.extension("bokeh", logo=False)
+        hv.extension("bokeh", logo=False, inline=True)  # A cluster may have no network.
     hv.Store.set_current_backend(chosen or "bokeh")
 
 
