@@ -15,7 +15,7 @@ from xletkf.analysis.state_vector import StateVector
 from xletkf.core.signals import Pace
 from xletkf.drivers.cycling.cycles import Model
 from xletkf.drivers.cycling.schedule import Schedule
-from xletkf.kernels.cycle import Forecaster, Stops
+from xletkf.kernels.cycle import Forecaster, Stops, forecast
 from xletkf.kernels.ode import step_count, take_steps
 from xletkf.models import CompiledModel
 from xletkf.models.members.failures import Failure, not_finite
@@ -164,11 +164,14 @@ class CompiledForecast(NamedTuple):
     def integrate(self, values: np.ndarray, stop: int) -> np.ndarray:
         """The state's columns at a stop, in stretches between which Ctrl-C is heard."""
         system, state, parameters = self.forecaster
+        start, span = self.stops.start[stop], self.stops.span[stop]
+        if span < system.dt * self.pace.size:
+            forecast(values.copy(), self.forecaster, start, span)
+            return system.state
         system.state[...] = values[:, state]
         system.parameters[:, parameters >= 0] = values[:, parameters[parameters >= 0]]
-        span = self.stops.span[stop]
         for first, last in self.pace.stretches(0, step_count(span, system.dt)):
-            take_steps(system, self.stops.start[stop], span, first, last)
+            take_steps(system, start, span, first, last)
         return system.state
 
 

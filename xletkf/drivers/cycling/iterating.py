@@ -354,7 +354,7 @@ def _leading_groups(network: Network, waiting: Waiting) -> np.ndarray:
     def rank(kind: int, index: int) -> tuple[bool, bool, float]:
         names = set(groups[index].names) - waiting
         heeds = bool(names) and network.wanted[index, kind] != layout.UNHEEDED
-        return heeds, network.kinds[kind] in names, np.prod([*groups[index].sizes.values()])
+        return bool(heeds), network.kinds[kind] in names, math.prod(groups[index].sizes.values())
 
     kinds = range(len(network.kinds))
     return np.array([max(range(len(groups)), key=functools.partial(rank, kind)) for kind in kinds])

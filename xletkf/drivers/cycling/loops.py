@@ -22,11 +22,16 @@ from xletkf.models.members.per_member import MemberModel
 def random_rotation(key: int, members: int) -> np.ndarray:
     """A uniformly random orthogonal matrix that maps the vector of ones to itself."""
     q, r = np.linalg.qr(np.random.default_rng(key).standard_normal((members - 1, members - 1)))
-    rotation = np.eye(members)
-    rotation[1:, 1:] = q * np.sign(np.diag(r))
-    axis = np.full(members, members**-0.5) - np.eye(members)[0]
-    mirror = np.eye(members) - 2 * np.outer(axis, axis) / (axis @ axis)
+    rotation, mirror = np.eye(members), _mirror(members)
+    rotation[1:, 1:] = q * np.sign(r.diagonal())
     return mirror @ rotation @ mirror
+
+
+@functools.lru_cache(maxsize=1)
+def _mirror(members: int) -> np.ndarray:
+    """The reflection that swaps the first axis and the direction of the ones."""
+    axis = np.full(members, members**-0.5) - np.eye(members)[0]
+    return np.eye(members) - 2 * np.outer(axis, axis) / (axis @ axis)
 
 
 class Loop:
