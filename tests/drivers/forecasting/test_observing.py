@@ -70,6 +70,13 @@ def test_the_seam_land_and_levels_of_a_globe():
         np.testing.assert_allclose(xl.predict(field, table, mask=wet), [1.5, 26, np.nan])
 
 
+def test_levels_that_move_with_time():
+    level = xr.DataArray([0.0, 1.0], dims="level")
+    truth = xr.Dataset({"t": ramp() + level, "lift": 100 * (level + ramp().time) + 0 * ramp()})
+    obs = rows(time=[0.1, 0.3], site=1, height=60.0, variable="t")
+    np.testing.assert_allclose(xl.predict(truth, obs, derived={"height": "lift"}), [11.5, 31.3])
+
+
 def test_zeros_of_one_state_are_not_taken_for_land():
     rain = xr.DataArray([0.0, 0.0, 8.0, 0.0], dims="site")
     obs = rows(site=[0.5, 1.5]).assign(value=("obs", [50.0, 50.0]))

@@ -60,6 +60,12 @@ def test_a_lazy_simulation_runs_only_what_is_asked_for():
     assert calls == [1, 2]
 
 
+@pytest.mark.parametrize("land", [np.nan, 9.96921e36])
+def test_what_is_missing_from_the_start_is_no_blow_up(land):
+    found = xl.simulate(lambda x, *_: x + 1, RING.where(RING.site > 0, land), [1])
+    np.testing.assert_array_equal(found[0], (RING + 1).where(RING.site > 0, land))
+
+
 def test_a_program_runs_too(tmp_path):
     script = tmp_path / "double.py"
     script.write_text(

@@ -16,6 +16,7 @@ from xletkf.core.geometry.formulas import VerticalFormula, recipes
 from xletkf.core.geometry.metadata import Metadata
 from xletkf.core.geometry.staggering import onto, pair_dims
 from xletkf.core.labels import match_name
+from xletkf.core.times import time_dims
 from xletkf.core.units import convert, convertible, same_units
 
 SI_UNITS = {"pressure": "Pa", "height": "m", "depth": "m"}
@@ -172,11 +173,12 @@ def find_levels(
 ) -> Levels | None:
     """What a variable has for the vertical position called `label`, or None."""
     others = [d for d, n in metadata.sizes_of(name).items() if d not in horizontal]
+    timed = time_dims(metadata.dataset)  # Levels may move, but they do not lie along time.
     for candidates in _candidates(metadata.beside(name), name, label, derived) if others else ():
         fitting: list[tuple[Any, ...]] = []
         for recipe in candidates:
             field, dims = field_on(metadata, name, recipe.formula, horizontal) or (None, set())
-            along = [dim for dim in others if dim in dims]
+            along = [dim for dim in others if dim in dims and dim not in timed]
             along = [dim for dim in along if metadata.sizes_of(name)[dim] > 1] or along
             if field is not None and len(along) == 1:
                 fitting.append((len(field.pairs), len(fitting), recipe, field, along[0], dims))

@@ -33,7 +33,7 @@ from xletkf.drivers.cycling.schedule import Schedule
 from xletkf.drivers.forecasting.states import after, fields_of, last_analysis, recorded_masks
 from xletkf.kernels.ode import trajectory
 from xletkf.models import CompiledModel
-from xletkf.models.members.failures import LARGEST, member_labels, not_finite
+from xletkf.models.members.failures import is_unusable, member_labels, not_finite
 from xletkf.models.members.per_member import MemberModel, PerMember
 from xletkf.models.members.programs import Program
 from xletkf.models.members.running import alone
@@ -283,7 +283,7 @@ class _Simulation:
         plan = Plan(fields, {}, {}, {}, {}, [], {}, {})
         self.state = state = StateVector(plan, fields.real_names)
         self.values = state.read(fields.dataset.variables, {}).values
-        self.masked = ~(np.abs(self.values) < LARGEST).all(axis=0)
+        self.masked = is_unusable(self.values).any(axis=0)
         for name, wet in masks.items():
             self.masked[state.spans[name]] |= ~state.columns_of(name, wet)
         self.interface = ModelInterface(plan)
@@ -326,7 +326,7 @@ class _Simulation:
                 trajectory(system, stops.start[first:last], stops.span[first:last], kicks, states)
             history = np.repeat(self.values[None], len(states), axis=0)
             history[..., columns] = states.reshape(len(states), *system.state.shape)
-            is_sound = ((np.abs(history) < LARGEST) | self.masked).all(axis=(1, 2))
+            is_sound = (~is_unusable(history) | self.masked).all(axis=(1, 2))
             history = history[: np.append(is_sound, False).argmin()]
             self.values[...] = history[-1] if len(history) else self.values
             yield history
