@@ -322,6 +322,31 @@ def test_daily_calls_give_the_bits_of_one_run(ensemble, monkeypatch, capsys, in_
     xr.testing.assert_equal(cycle(**given), run)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*learnt nothing", "ignore:The data cannot tell")
+@pytest.mark.parametrize(
+    ("verb", "options", "in_bands"),
+    [
+        (xl.estimate, {"parameters": "k", "passes": 2}, False),
+        (xl.estimate, {"parameters": "k", "passes": 2}, True),
+        (xl.assimilate, {"method": xl.LETKF(xl.Window(3)), "iterations": 2, "lag": 2}, False),
+    ],
+)
+def test_the_verbs_give_on_files_what_they_give_in_memory(
+    ensemble, monkeypatch, verb, options, in_bands
+):
+    if in_bands:
+        monkeypatch.setattr("xletkf.drivers.cycling.files._COPIES_IN_MEMORY", 10**7)
+    obs = xl.read_observations("obs.csv", variable="h", error_std=0.5)
+    files = xl.MemberFiles("mem*.nc", restarts="out")
+    expected = verb(lambda e, *_: e, ensemble[["h", "k"]], obs, geometry=GRID, **options)
+    for _ in range(2):  # The second call finds it done.
+        run = verb(xl.Command(COPY), files, obs, geometry=GRID, checkpoint="store", **options)
+        np.testing.assert_allclose(run.k_smoothed_mean, expected.k_smoothed_mean, rtol=1e-8)
+        np.testing.assert_allclose(read("out/*", "h"), expected.h_final, rtol=1e-8)
+        np.testing.assert_array_equal(read("out/*", "seed"), ensemble.seed)
+
+
 def test_files_of_observations_may_overlap(ensemble, capsys):
     gauges([1, 2]).to_csv("day9.csv", index=False)
     gauges([2, 3]).iloc[:, ::-1].to_csv("day10.csv", index=False, sep=";")

@@ -188,6 +188,8 @@ def run_on_files(
                 "A forecast is gathered in memory, which this ensemble does not fit. Allow more "
                 "memory, or leave the forecast out and run the program from the restart files."
             )
+        if method is None:  # `estimate` gives each variable a filter.
+            updated = [str(name) for name, each in ensemble.items() if "member" in each.dims]
         ensemble = ensemble.assign_coords(labels)
         ensemble[KEY] = "member", first_keys(first), {HIDDEN: "true"}
         ensemble.attrs = {k: v for k, v in first.first.attrs.items() if k != "history"}
@@ -236,7 +238,7 @@ def _check(files: MemberFiles, command: Any, arguments: Mapping[str, Any]) -> No
             raise ValueError(f"{name} has no effect on members that are files. Leave it out.")
     if "method" not in arguments and files._each_cycle:
         raise ValueError(
-            "estimate runs the cycles several times, so it writes only the last restart files. "
+            "estimate runs more members than it is given, so it writes only the last restarts. "
             "Leave out keep_restarts and {time}."
         )
     if "time" not in getattr(arguments["observations"], "variables", ()):
@@ -265,7 +267,9 @@ def _variables(
             arguments["method"] = dict.fromkeys(updated, method)
     first.require_known("A filter", updated)
     filters = arguments.get("method") or {}
-    predicting, placing = helpers_of(first, obs, filters, arguments)
+    base = arguments.get("base") or {}
+    templates = base if isinstance(base, Mapping) else {None: base}
+    predicting, placing = helpers_of(first, obs, filters or templates, arguments)
     # A filter's `observed` lets later days bring variables that the first did not observe.
     wanted = {
         *updated,

@@ -95,17 +95,28 @@ class Packing:
     def invalid(self, stored: np.ndarray) -> np.ndarray:
         """Where only the valid range makes them missing, which a user may not expect."""
         stored = stored.astype(self.dtype, copy=False)
-        return self._outside(stored) & ~np.isin(stored, self.fills)
+        outside = self._outside(stored)
+        return outside & ~np.isin(stored, self.fills) if outside.any() else outside
 
     def _outside(self, stored: np.ndarray) -> np.ndarray:
         if self.valid == (-math.inf, math.inf):
             return np.zeros(stored.shape, bool)
         return (stored < self.valid[0]) | (stored > self.valid[1])
 
+    def _is_whole(self, stored: np.ndarray) -> bool:
+        """Whether the extremes alone show that no number is missing or too large to store."""
+        if not stored.size:
+            return True
+        least, most, (low, high) = stored.min(), stored.max(), self.limits
+        spans_fill = ((least <= self.fills) & (self.fills <= most)).any()
+        return bool(low <= least and most <= high and not spans_fill)
+
     def unpack(self, stored: np.ndarray) -> np.ndarray:
         """The values, with NaN where they are missing."""
         stored = stored.astype(self.dtype, copy=False)
         values = stored if self.is_plain else stored.astype(np.float64) * self.scale + self.offset
+        if self._is_whole(stored):
+            return values
         missing = self.missing(stored)
         return np.where(missing, np.nan, values) if missing.any() else values
 
@@ -115,6 +126,9 @@ class Packing:
         A point that is missing, in `values` or in the stored numbers `before`, stays as it was.
         """
         old = before.astype(self.dtype, copy=False)
+        is_stored_so = self.is_plain and values.dtype == self.dtype
+        if is_stored_so and self._is_whole(values) and self._is_whole(old):
+            return values.astype(before.dtype, copy=False), 0
         kept = np.isnan(values) | self.missing(old)
         exact = values if self.is_plain else (values.astype(np.float64) - self.offset) / self.scale
         rounded = exact if self.dtype.kind == "f" else np.rint(exact)

@@ -292,7 +292,6 @@ class OnFiles(MemberModel):
         return fields
 
     def _begin(self, store: Any) -> None:
-        """`estimate` makes several runs, each of which keeps its own last files."""
         self.shelf.mkdir(parents=True, exist_ok=True)
         self._store, self._run_name = store, uuid.uuid4().hex
         if folder := getattr(store, "folder", None):
@@ -313,7 +312,9 @@ class OnFiles(MemberModel):
             self.after_cycle(ensemble, time)
         if hasattr(self._store, "sync"):  # No earlier save may be the last that survives.
             self._store.sync()
-        cycles = [*self._kept.get(self._run_name, ()), list(map(str, ensemble[KEY].values))]
+        # An iteration may go back to any state that the last cycles have passed through.
+        keys = {*map(str, ensemble[KEY].values), *(self._unsaved if self.history > 1 else ())}
+        cycles = [*self._kept.get(self._run_name, ()), sorted(keys)]
         self._kept[self._run_name], self._unsaved = cycles[-self.history :], set()
         with replacing(self.shelf / _KEPT) as partial:
             partial.write_text(json.dumps({"outputs": self._kept, "named": self._named}))
