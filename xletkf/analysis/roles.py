@@ -51,7 +51,10 @@ def check_roles(network: Network) -> None:
     for group in plan.groups if plan.passive else ():
         if group.own is not None or group.spacing:
             setting = "coarse=" if group.spacing else f"the Filter {type(group.own).__name__}"
-            raise ValueError(f"Passive members need the LETKF's gain, which {setting} lacks.")
+            raise ValueError(
+                f"The passive members that give the error bars need the LETKF's gain, which "
+                f"{setting} lacks. Leave it out, or use it with assimilate or tune."
+            )
 
 
 def perturbations(key: int, batch: Batch, count: int, members: int) -> np.ndarray:

@@ -91,17 +91,6 @@ def map_columns(new: np.ndarray, old: np.ndarray, bounds: np.ndarray, inward: bo
         map_column(new, j, old, j, bounds[j, 0], bounds[j, 1], inward)
 
 
-@entry
-def map_bounds(values: np.ndarray, lower: float, upper: float, inward: bool) -> None:
-    """The same between bounds that are not far."""
-    for i in range(values.shape[0]):
-        for j in range(values.shape[1]):
-            if inward:
-                values[i, j] = _to_bounded(values[i, j], lower, upper, False)
-            else:
-                values[i, j] = _to_unbounded(values[i, j], lower, upper, False)
-
-
 @inline
 def _limits(before: float, lower: float, upper: float) -> tuple[float, float]:
     inside = min(max(before, lower), upper)
