@@ -91,7 +91,7 @@ def test_a_file_gives_the_posterior_a_forecast_and_a_scenario(case, capsys):
     assert listing.station.tolist() == ["a", "a", "b", "total", "b"]
     np.testing.assert_allclose(listing.predicted_upper, fit.predicted_upper)
     assert run(case, ("iterations = 2", "iterations = 3")) == 0
-    assert (case / "fit.members/member_0/log.txt").read_text().count("$ awk") == 4
+    assert (case / "fit.members/member_0/log.txt").read_text().count("$ awk") == 5
     assert_posterior(fit := xl.load(case / "fit.nc"))
     doubled = '"k.txt" = "k"', '"k.txt" = "2 * k"'
     assert run(case, doubled, flags=["--scenario", str(case / "fit.nc")], name="wet") == 0

@@ -150,11 +150,18 @@ def test_no_run_is_paid_for_twice(tmp_path_factory, fatal, run_final, more):
     assert model.runs == 41
     fitted(iterations=2, run_final=run_final, **keywords)
     fit = fitted(iterations=more, run_final=True, **keywords)
-    assert model.runs == 1 + 20 * (more + 1)
+    assert model.runs == 1 + 20 * (more + 1 + run_final)
     assert_posterior(fit, slice(None))
     assert not list(folder.glob("member*"))
     with pytest.raises(ValueError, match="cannot go back to iterations=1"):
         fitted(iterations=1, **keywords)
+
+
+def test_kept_members_are_not_taken_for_other_observations(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        fitted(xl.PerMember(Counted(3)), checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="differs in observations"):
+        fitted(xl.PerMember(Counted()), OBS.isel(obs=slice(None, None, -1)), checkpoint=tmp_path)
 
 
 def test_runs_made_elsewhere_give_the_same_fit(tmp_path):

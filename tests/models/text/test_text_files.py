@@ -154,6 +154,13 @@ def test_results_are_matched_by_name_and_time(tmp_path, text):
     assert picked(tmp_path, text) == [4.5, 1.5, 2.5]
 
 
+def test_a_table_may_have_thousands_of_columns(tmp_path):
+    header, more = "time,a,b," + ",".join(f"well_{n:06}" for n in range(600)), ",7" * 600
+    assert picked(tmp_path, f"{header}\n1,1.5,2.5{more}\n\n2,3,4.5D0{more}\n") == [4.5, 1.5, 2.5]
+    with pytest.raises(ValueError, match="Line 3 has 3 cells"):
+        picked(tmp_path, f"{header}\n1,1.5,2.5{more}\n2,3,4")
+
+
 def test_interpolation_changes_dates_and_quantities(tmp_path):
     text = "time,a,b\n0,0,10\n4,8,30\n"
     assert picked(tmp_path, text, interpolate=True) == [20, 2, 15]

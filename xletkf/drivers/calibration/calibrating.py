@@ -132,14 +132,14 @@ def calibrate(
     )
     settings = {name: given[name] for name in _RECORDED} | {"model": forward}
     with _checkpoint(problem, given | {"forecasts": forecasts}) as runner.store:
-        if not runner.store.state:
+        if "values" not in runner.store.state:
             state = Progress(updater.parameters.prior() if modes is None else modes.members)
         else:
             stepper.go_on(state := Progress.of(runner.store.state))
             if state.conflicts is not None and conflicts != "ignore":
                 warn_of_conflicts(state.conflicts, stations_of(observations), conflicts == "drop")
         try:
-            with _bar(iterations + bool(run_final), len(state.rows), progress) as bar:
+            with _bar(iterations + bool(run_final), state.done, progress) as bar:
                 while _is_due(state, iterations, run_final):
                     stepper.iterate(state)
                     runner.store.save(vars(state))
@@ -156,7 +156,7 @@ def calibrate(
 
 
 def _is_due(state: Progress, iterations: int, run_final: bool) -> bool:
-    if len(state.rows) < iterations and not state.is_over:
+    if state.done < iterations and not state.is_over:
         return True
     return run_final and not state.is_run
 

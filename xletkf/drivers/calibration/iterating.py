@@ -46,22 +46,22 @@ class Iterations:
         self.updater.status[:] = state.report["status"]
         if state.iterations in (None, self.count) or state.origin is None:
             return
-        if len(state.rows) > self.count:
+        if state.done > self.count:
             raise ValueError(
-                f"The checkpoint has run its members {len(state.rows)} times, so it cannot go "
+                f"The checkpoint has made {state.done} iterations, so it cannot go "
                 f"back to iterations={self.count}. Ask for at least that, or use another folder."
             )
         row = state.rows[state.origin]
         if row["localization"]:  # It did not stop there.
             state.take_back()
             state.report = self.updater.compare(row["predicted"]).observed._asdict()
-            self._update(state, None, self.count - len(state.rows) + 1, self._random(state.origin))
+            self._update(state, None, self.count - state.done + 1, self._random(state.origin))
         state.iterations = self.count
 
     def iterate(self, state: Progress) -> None:
         """Run the members, and then update them, shorten the last step, or stop."""
         iteration, updater = len(state.rows), self.updater
-        left, random = 0 if state.is_over else self.count - iteration, self._random(iteration)
+        left, random = 0 if state.is_over else self.count - state.done, self._random(iteration)
         values: Any
         values, adds_rest = state.values, self._adds_rest(state, left)
         if left and (not state.rows or state.rows[-1]["accepted"]):
@@ -72,7 +72,7 @@ class Iterations:
         row |= {"weight": state.weight + state.inverse_alpha, "localization": "", "accepted": False}
         if not state.rows:
             self._screen(state, row["predicted"])
-        state.rows.append(row)
+        state.rows.append(row := row if left else row | {"final": True})
         state.iterations, members = self.count, updater.problem.fields.members
         if values is not None:
             compared = updater.compare(row["predicted"])

@@ -120,6 +120,9 @@ class Runner:
         def finished(at: int, result: Any) -> None:
             predicted[due[at]] = _checked(result, {"obs": self.rows})
             if isinstance(store, Checkpoint):
+                if not store.state:  # From its first save on, a checkpoint refuses other problems.
+                    store.state = {"begun": True}
+                    store.save(store.state)
                 store.keep(self._kept[due[at]], predicted[due[at]])
 
         members = split(fields.restore(fields.dataset), dim)

@@ -97,6 +97,11 @@ class Progress:
         given = {"inverse_alpha" if name == "share" else name: saved[name] for name in saved}
         return cls(**{"is_run": saved["is_over"]} | given)
 
+    @property
+    def done(self) -> int:
+        """The iterations so far. A run of final members is none, even if more have followed."""
+        return sum("final" not in row for row in self.rows)
+
     def is_worse(self, misfit: float, noise: float, has_secant: bool) -> bool:
         tolerated = _TOLERATED_BEFORE_SECANT if has_secant else _TOLERATED
         return misfit > tolerated * max(self.misfit, noise)

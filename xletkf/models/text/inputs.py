@@ -130,7 +130,7 @@ class Template:
         except ValueError as error:
             raise ValueError(f"{path}, {error}") from None
         slots = [each for each in parts if isinstance(each, Slot)]
-        if not slots:
+        if not (slots or header):
             raise ValueError(
                 f"The template {path} has no field. Write one as {{name}}, or begin the file with "
                 "'ptf ~' and write it as ~ name ~."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import csv
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -18,7 +19,7 @@ from xletkf.core.times import as_numbers, as_times, kind_of, shown
 from xletkf.obs import names
 from xletkf.obs.columns import Columns, Style, name_columns
 from xletkf.obs.decoding import read_text
-from xletkf.obs.delimited import split_table
+from xletkf.obs.delimited import TextTable, split_table
 from xletkf.obs.time_columns import find_time
 from xletkf.obs.times import TimeStyle
 
@@ -30,6 +31,7 @@ _NAME_COLUMNS = ("name", "obsnme", "station", "station_id", "well", "site", "id"
 _CLOCKS = re.compile(r"t|totim|(day|hour|minute|second|year)s?")
 # Times are printed with few digits, so they match within this part of a step.
 _SLACK = 1e-3
+_WIDE = 5000  # characters in a header, which only a program writes
 
 Key = tuple[str, str]  # a name, and a quantity or ""
 
@@ -197,13 +199,37 @@ def read_columns(path: Path, options: Mapping[str, Any] | None = None) -> Column
     """A table as people save it, by the observations' reader."""
     get = (options or {}).get
     try:
-        text = split_table(read_text(path, get("encoding")), get("delimiter"), get("decimal"))
+        content = read_text(path, get("encoding"))
+        split = _split_wide if content.find("\n") > _WIDE else split_table
+        text = split(content, get("delimiter"), get("decimal"))
         if text.cells.empty:
             raise ValueError("The table has no rows.")
         style = Style(get("decimal"), delimiter=text.delimiter, mark=text.mark)
         return Columns(*name_columns(text.cells, {}), style)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _split_wide(content: str, delimiter: str | None, decimal: str | None) -> TextTable:
+    """A table with thousands of columns, of which few need to be read as text."""
+    lines = {n: line for n, line in enumerate(content.split("\n"), 1) if line.strip(" \t,;")}
+    delimiter = delimiter or max(",;\t", key=lines[1].count)
+    is_blank = delimiter == " " or delimiter not in lines[1]
+    try:
+        rows = csv.reader(lines.values(), delimiter=delimiter, skipinitialspace=True)
+        header, *cells = map(str.split, lines.values()) if is_blank else rows
+    except csv.Error as error:
+        raise ValueError(f"The table is garbled: {error}.") from None
+    index = pd.Index([*lines][1:], name="line")
+    for number, row in zip(index, cells, strict=False):
+        if len(row) != len(header):
+            raise ValueError(f"Line {number} has {len(row)} cells, and the header {len(header)}.")
+    columns: list[np.ndarray] = list(np.array(cells, object).reshape(-1, len(header)).T)
+    for at, each in enumerate(columns if decimal != "," else ()):
+        with contextlib.suppress(ValueError):
+            columns[at] = each.astype(float)
+    table = pd.DataFrame({n: pd.Series(each, index, each.dtype) for n, each in enumerate(columns)})
+    return TextTable(table.set_axis(header, axis=1), delimiter, "")
 
 
 def read_table(
@@ -213,9 +239,9 @@ def read_table(
     table, get = read_columns(path, options), options.get
     cells, units = table.cells, table.units
     try:
-        keys = {
-            n: {plain(n), plain(f"{n}({units[n]})"), plain(n.replace(" (", "("))} for n in cells
-        }
+        # What stands in brackets may be units, or a part of the name, as in h(1).
+        whole = {n: f"{n}({units[n]})" if units[n] and "(" not in n else n for n in cells}
+        keys = {n: {plain(n), plain(whole[n].replace(" (", "("))} for n in cells}
         asked = [name for name in cells if not keys[name].isdisjoint(wanted)]
         clock = get("time") or _clock([name for name in cells if name not in asked])
         table.style = replace(
@@ -268,4 +294,6 @@ def _quantities(table: Columns, known: list[str], value: str | None) -> dict[str
     for name in possible:
         with contextlib.suppress(ValueError):
             found[plain(name)] = table.numbers(name)
+    if not found:
+        raise ValueError("No column holds the values.")
     return found
