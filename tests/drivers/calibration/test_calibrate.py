@@ -270,7 +270,7 @@ def test_a_fit_is_saved_plotted_and_explored(tmp_path):
     hv.render(xl.plots.misfit(loaded), backend="matplotlib")
     import panel as pn
 
-    assert len(xl.explore(tmp_path / "fit.nc").select(pn.pane.HoloViews)) == 2
+    assert len(xl.explore(tmp_path / "fit.nc").select(pn.pane.HoloViews)) == 4
 
 
 @pytest.mark.parametrize(
