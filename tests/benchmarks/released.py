@@ -5,20 +5,29 @@ kernels. Both use the libraries of this Python. Times are CPU times.
 """
 
 import argparse
+import compileall
 import os
+import resource
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
 import numpy as np
 import pandas as pd
+import speed_cycles
+import speed_grids
 import xarray as xr
+from speed_tools import median_of
 
 import xletkf as xl
 
-RELEASE, ROOT = "74eeebb", Path(__file__).parents[2]
+RELEASE, ROOT = "3be8455", Path(__file__).parents[2]
 
 
 def timed(function):
@@ -27,17 +36,38 @@ def timed(function):
     return time.process_time() - start, result
 
 
-def compilation():
-    """The first run in an empty cache."""
-    seconds, run = timed(xl.experiments.spatial(cycles=3).run)
-    return seconds, run.state_final.values
+def command():
+    """The whole process of `xletkf run spatial`. As the first case it finds an empty cache."""
+    code = "from xletkf.cli import main; main('run spatial -o run.nc'.split())"
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run([sys.executable, "-c", code], cwd=folder, check=True, capture_output=True)
+        used = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return used.ru_utime + used.ru_stime, xl.load(Path(folder, "run.nc")).state_final.values
 
 
 def paper():
     """The paper's 1,500 cycles: the median of 15 runs."""
     given = xl.experiments.spatial().setup()
     runs = [timed(lambda: xl.assimilate(*given[:4], threads=1)) for _ in range(16)]
-    return np.median([seconds for seconds, _ in runs[1:]]), runs[0][1].state_mean.values[:20]
+    return np.median([seconds for seconds, _ in runs[1:]]), runs[0][1].state_mean.values
+
+
+def python_model():
+    seconds, run = speed_cycles.outside_the_model(1500)
+    return seconds, run.state_final.values
+
+
+def members():
+    """400 members and 1,000 local observations, for each point."""
+    seconds, analysis = median_of(speed_grids.many_members().analyze)
+    return seconds / analysis[0].size, analysis
+
+
+def levels(vertical=None):
+    """The grid of 30 levels, observed in all of them."""
+    grid = speed_grids.Grid(aloft=True)
+    seconds, analysis = median_of(lambda: grid.analyze(vertical=vertical))
+    return seconds, analysis[::13, ::7]
 
 
 def global_model(vertical=None):
@@ -90,18 +120,31 @@ def coarse():
         )
 
 
-CASES = {each.__name__: each for each in (compilation, paper, global_model, vertical)}
+CASES = {
+    "first_command": command,
+    "command": command,
+    "paper": paper,
+    "python_model": python_model,
+    "members": members,
+    "levels": levels,
+    "levels_vertical": lambda: levels(3),
+    "global_model": global_model,
+    "global_vertical": vertical,
+}
 
 
 def compare(cases):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         packed = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "xletkf"])
-        subprocess.run(["tar", "-x", "-C", folder], input=packed, check=True)
+        (folder / "released").mkdir()
+        subprocess.run(["tar", "-x", "-C", folder / "released"], input=packed, check=True)
+        shutil.copytree(ROOT / "xletkf", folder / "now/xletkf")
+        compileall.compile_dir(folder, quiet=1)  # as an installer does
         for case in cases:
             results = []
-            for side, tree in (("now", ROOT), ("released", folder)):
-                own = {"PYTHONPATH": str(tree), "NUMBA_CACHE_DIR": str(folder / side)}
+            for side in ("now", "released"):
+                own = {"PYTHONPATH": str(folder / side), "NUMBA_CACHE_DIR": f"{folder}/{side}.nb"}
                 words = [sys.executable, __file__, case, "--save", folder / "result.npz"]
                 subprocess.run(words, env=os.environ | own, check=True)
                 results.append(dict(np.load(folder / "result.npz")))

@@ -8,9 +8,7 @@ import os
 import platform
 import re
 import resource
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
@@ -22,50 +20,22 @@ import speed_analyses
 import speed_cycles
 import speed_grids
 
-_PRINT_ASSEMBLY = """
-import xletkf as xl
-from xletkf.kernels.cycle import run_cycles
-xl.experiments.spatial(cycles=1).run()
-print(*run_cycles.inspect_asm().values())
-"""
-_HOT = ("find_local", "_member_gram", "_tridiagonalize", "_bidiagonalize", "factorize", "transform")
-
-
-def assembly(_):
-    """The share of each hot function's x86 floating-point arithmetic that is in vectors."""
-    with tempfile.TemporaryDirectory() as folder:  # a cached kernel does not show its assembly
-        environment = {**os.environ, "NUMBA_CACHE_DIR": folder}
-        text = subprocess.check_output(
-            [sys.executable, "-c", _PRINT_ASSEMBLY], env=environment, text=True
-        )
-    for name in _HOT:
-        body = re.search(rf"^_ZN6xletkf\w*?\d{name}B.*?^\.Lfunc_end", text, re.M | re.S)
-        kinds = re.findall(
-            r"^\s+v?(?:fn?m(?:add|sub)\d+|add|sub|mul|div|sqrt)([ps])d\s.*%(.mm)",
-            body[0] if body else "",
-            re.M,
-        )
-        packed = [register for kind, register in kinds if kind == "p"]
-        widest = max(packed, default="none")
-        print(f"{name}: {len(packed)} of {len(kinds)} arithmetic instructions are {widest} vectors")
-
-
 CASES = {
     "pdaf": speed_grids.pdaf,
     "limits": speed_grids.limits,
     "vertical": speed_grids.vertical,
     "float32": speed_grids.single,
     "members": speed_grids.members,
+    "cycle": speed_grids.cycle,
+    "files": speed_grids.cycle_in_files,
+    "coarse": speed_grids.coarse_levels,
     "paper": speed_cycles.paper,
     "dapper": speed_cycles.state_only,
     "python": speed_cycles.python_model,
-    "process": speed_cycles.process,
     "large": speed_analyses.large,
     "levels": speed_analyses.levels,
     "stiff": speed_analyses.stiff,
     "threads": speed_analyses.threads,
-    "flops": speed_analyses.flops,
-    "assembly": assembly,
 }
 
 

@@ -9,7 +9,7 @@ import oracle
 import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
-from speed_tools import agree, best_of, in_turns, median_of, show
+from speed_tools import agree, in_turns, median_of, show
 
 import xletkf as xl
 
@@ -93,16 +93,4 @@ def threads(options):
     print(
         f"two threads: {one / two:.2f} times one ({one:.2f} s against {two:.2f} s), "
         f"with the same bits; independent matrix products gain {limit:.2f} times"
-    )
-
-
-def flops(options):
-    problem, k, p = Problem(options.points), MEMBERS, LOCAL_OBSERVATIONS
-    # Only what the method needs: half of Z'Z, its tridiagonal form, and three products with Q.
-    useful = problem.side**2 * (p * k * (k + 3) + 4 * k**3 / 3 + 6 * k**2)
-    ours = useful / best_of(3, problem.analyze)[0] / 1e9
-    matrix = np.random.default_rng(0).standard_normal((1500, 1500))
-    limit = 2 * 1500**3 / best_of(5, lambda: matrix @ matrix.T.copy())[0] / 1e9
-    print(
-        f"large analysis, whole call: {ours:.1f} GFLOP/s, {ours / limit:.0%} of dgemm's {limit:.1f}"
     )

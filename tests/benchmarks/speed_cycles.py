@@ -2,7 +2,6 @@
 
 import os
 import subprocess
-import sys
 import tempfile
 import time
 import venv
@@ -11,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import oracle
 import xarray as xr
-from speed_tools import REPEATS, agree, best_of, median_of, show
+from speed_tools import REPEATS, agree, median_of, show
 
 import xletkf as xl
 
@@ -90,51 +89,35 @@ def _install_dapper(folder):
     return python
 
 
-def python_model(options):
-    model, ensemble, observations, method, _ = xl.experiments.spatial(cycles=options.cycles).setup()
+def outside_the_model(cycles):
+    """The CPU time of a cycle with a Python model, less the model's own, and the run."""
+    _, ensemble, observations, method, _ = xl.experiments.spatial(cycles=cycles).setup()
     inside = []
 
     def step(members: xr.Dataset, start, end):
-        began = time.perf_counter()
+        began = time.process_time()
         forcing, state = members.forcing.values, members.state
         values = oracle.runge_kutta(
             lambda x: oracle.lorenz96_rate(x, forcing), state.values, end - start
         )
         result = members.assign(state=state.copy(data=values))
-        inside.append(time.perf_counter() - began)
+        inside.append(time.process_time() - began)
         return result
 
     costs = []
-    for _ in range(5):
+    for _ in range(1 + REPEATS):
         inside.clear()
-        seconds, run = best_of(1, lambda: xl.assimilate(step, ensemble, observations, method))
-        costs.append((seconds - sum(inside)) / options.cycles)
-    compiled = xl.assimilate(model, ensemble, observations, method)
+        began = time.process_time()
+        run = xl.assimilate(step, ensemble, observations, method, threads=1)
+        costs.append((time.process_time() - began - sum(inside)) / cycles)
+    return np.median(costs[1:]), run
+
+
+def python_model(options):
+    seconds, run = outside_the_model(options.cycles)
+    compiled = xl.experiments.spatial(cycles=options.cycles).run()
     difference = agree(run.forcing_mean.values[COMPARED], compiled.forcing_mean.values[COMPARED])
     print(
-        f"Python model: {min(costs) * 1e6:.0f} µs per cycle outside the model, "
+        f"Python model: {seconds * 1e6:.0f} µs per cycle outside the model, "
         f"both updates included; differs by {difference:.0e}"
-    )
-
-
-def process(_):
-    with tempfile.TemporaryDirectory() as folder:
-        command = [
-            Path(sys.executable).with_name("xletkf"),
-            "run",
-            "spatial",
-            "-o",
-            f"{folder}/run.nc",
-        ]
-        environment = {**os.environ, "NUMBA_CACHE_DIR": folder}
-
-        def launch():
-            return subprocess.run(
-                command, env=environment, check=True, capture_output=True, text=True
-            )
-
-        (cold, first), (warm, _) = best_of(1, launch), best_of(3, launch)
-    print(
-        f"xletkf run spatial: {warm:.1f} s with a warm cache; {cold:.1f} s the first time, "
-        f"saying {first.stderr.strip()!r}"
     )

@@ -6,6 +6,7 @@ y] and `obs.bin` [x, y], where -1000 is no observation. It writes `ana.bin`, and
 ANALYSIS_SECONDS with the CPU time of the analysis alone.
 """
 
+import contextlib
 import re
 import subprocess
 import tempfile
@@ -20,6 +21,7 @@ from scipy.ndimage import gaussian_filter
 from speed_tools import agree, median_of, medians_in_turns, show
 
 import xletkf as xl
+from xletkf.cli import main
 
 ERROR, PLANE = 0.5, xl.Cartesian(("x", "y"))
 CASES = {
@@ -30,9 +32,11 @@ CASES = {
 
 
 class Grid:
-    """A square with an observation in a tenth of its columns, in the first level or in any."""
+    """A square with an observation in every few of its columns, in the first level or in any."""
 
-    def __init__(self, side=120, levels=30, members=40, half_width=9, aloft=False, smooth=0):
+    def __init__(
+        self, side=120, levels=30, members=40, half_width=9, aloft=False, smooth=0, every=10
+    ):
         random, self.half_width = np.random.default_rng(0), half_width
         values = random.standard_normal((members, levels, side, side))
         if smooth:
@@ -40,7 +44,8 @@ class Grid:
             values /= values.std()
         axes = {"level": np.arange(levels), "x": np.arange(side), "y": np.arange(side)}
         self.ensemble = xr.DataArray(values, axes, ("member", *axes), "u")
-        self.x, self.y = np.divmod(random.choice(side**2, side**2 // 10, replace=False), side)
+        chosen = random.choice(side**2, round(side**2 / every), replace=False)
+        self.x, self.y = np.divmod(chosen, side)
         self.level = random.integers(levels if aloft else 1, size=len(self.x))
         self.seen = random.standard_normal(len(self.x))
         self.table = pd.DataFrame(
@@ -151,15 +156,77 @@ def single(_):
     _ratio("float32 over float64", lambda: grid.analyze(narrow), grid.analyze)
 
 
+def many_members(smooth=0):
+    return Grid(side=32, levels=1, members=400, half_width=24, smooth=smooth, every=1.024)
+
+
 def members(_):
-    for name, smooth in {"independent points": 0, "smooth members": 6}.items():
-        grid = Grid(side=100, levels=1, members=400, half_width=33, smooth=smooth)
-        began, analysis = time.process_time(), None
-        grid.analyze(grid.ensemble)
-        began = time.process_time()
-        analysis = grid.analyze()
-        each = (time.process_time() - began) / 100**2
+    for name, smooth in {"independent points": 0, "smooth members": 3}.items():
+        grid = many_members(smooth)
+        seconds, analysis = median_of(grid.analyze)
         print(
             f"400 members, {grid.local_observations():.0f} local observations, {name}: "
-            f"{each * 1e3:.2f} ms a point; differs by {grid.difference(analysis):.0e}"
+            f"{seconds / 32**2 * 1e3:.2f} ms a point; differs by {grid.difference(analysis):.0e}"
+        )
+
+
+def _repeated(grid, cycles):
+    return pd.concat([grid.table.assign(time=1.0 + cycle) for cycle in range(cycles)])
+
+
+def cycle(_):
+    """From one call of a model that does nothing to the next."""
+    grid, calls = Grid(), []
+
+    def model(ensemble, start, end):
+        calls.append(time.process_time())
+        return ensemble
+
+    observations = xl.observations(_repeated(grid, 7), error_std=ERROR)
+    first = grid.ensemble.assign_coords(time=0.0)
+    xl.assimilate(model, first, observations, grid.method(), geometry=PLANE, threads=1)
+    each, once = np.median(np.diff(calls)[1:]), median_of(grid.analyze)[0]
+    print(f"a cycle of assimilate over analyze: {each / once:.2f} ({each:.3f} s, {once:.3f} s)")
+
+
+_SETTINGS = """
+members = "first*.nc"
+threads = 1
+model = {command = "cp {input} {output}"}
+observations = {file = "observations.csv", error_std = 0.5}
+geometry = {cartesian = ["x", "y"]}
+filter = {u = {radius = 9}}
+"""
+
+
+def cycle_in_files(_):
+    """Each further cycle of the command, in this process: the model's own time is not counted."""
+    grid, seconds = Grid(), []
+    for cycles in (1, 1, 4):
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            for member, field in enumerate(grid.ensemble):
+                field.to_netcdf(f"first{member:02}.nc")
+            _repeated(grid, cycles).rename(columns={"value": "u"}).to_csv(
+                "observations.csv", index=False
+            )
+            Path("run.toml").write_text(_SETTINGS)
+            began = time.process_time()
+            assert main(["cycle", "run.toml"]) == 0
+            seconds.append(time.process_time() - began)
+    each, once = (seconds[2] - seconds[1]) / 3, median_of(grid.analyze)[0]
+    print(f"a cycle of xletkf cycle over analyze: {each / once:.2f} ({each:.3f} s, {once:.3f} s)")
+
+
+def coarse_levels(_):
+    """The error is that of the mean against a further member, which is observed."""
+    grid = Grid(members=41, aloft=True, smooth=6)
+    truth, grid.ensemble = grid.ensemble[0].values, grid.ensemble[1:]
+    table = grid.table.assign(value=truth[grid.level, grid.x, grid.y] + ERROR * grid.seen)
+    grid.observations, found = xl.observations(table, error_std=ERROR), {}
+    for spacing in (None, (3, 1), (4.5, 1.5), (6, 2)):
+        seconds, analysis = median_of(lambda s=spacing: grid.analyze(vertical=3, coarse=s))
+        found[spacing] = seconds, np.sqrt(np.mean((analysis.mean(axis=0) - truth) ** 2))
+        speed, error = np.divide(found[None], found[spacing])
+        print(
+            f"coarse={spacing}: {seconds:.2f} s, {speed:.2f} times as fast, RMSE x {1 / error:.4f}"
         )

@@ -16,7 +16,7 @@ from xletkf.analysis import tiles as tiling
 from xletkf.analysis.innovations import Innovations
 from xletkf.analysis.network import Network
 from xletkf.analysis.plan import Plan
-from xletkf.analysis.quality_control import QualityControl
+from xletkf.analysis.quality_control import QualityControl, count_gaps
 from xletkf.analysis.schemes import apply_schemes
 from xletkf.analysis.state_vector import Region, StateVector, Variables
 from xletkf.core.threads import map_threads
@@ -88,7 +88,8 @@ def map_pieces(
     members = plan.fields.members + (plan.static.fields.members if plan.static else 0)
     per_point = max(rows * members * copies, 1)
     length = 64 * max(growth * _VALUES_PER_PIECE // per_point // 64, 1)
-    length = length if growth > 1 else min(length, _POINTS_PER_PIECE)
+    if growth == 1:  # Short pieces keep more threads busy, and long ones cost less Python.
+        length = min(length, _POINTS_PER_PIECE * min(max(count // _POINTS_PER_PIECE // 16, 1), 4))
     if group and is_placed and count:
         sites = group.sites(sizes, region)
         order = tiling.tile_order(sites, WIDTH if tiled_whole else length)
@@ -138,9 +139,8 @@ def update_region(
             own = static[:, piece.state.spans[name]]  # type: ignore[index]
             quality[name] += QualityControl(has_spread=bool((own != own[0]).any()))
         if innovations.used and values.size:
-            lost = _count_lost(values)
             innovations.update(ensemble, piece.tiles(network), static=static)
-            if _count_lost(values) > lost:
+            if count_gaps(*extremes(values)) > sum(each.not_finite for each in quality.values()):
                 raise ValueError(
                     "The analysis overflowed. Look for huge values, such as fill values, in the "
                     "ensemble and the observations, and for tiny error variances."
@@ -167,8 +167,3 @@ def update_variables(
             results[name] = apply_schemes(plan, name, some[name], results[name])
         analysis, quality = analysis | results, quality | found
     return analysis, quality
-
-
-def _count_lost(values: np.ndarray) -> int:
-    least, most = extremes(values)
-    return int(np.count_nonzero(~(np.isfinite(least) & np.isfinite(most))))

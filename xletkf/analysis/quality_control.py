@@ -48,6 +48,11 @@ def is_invalid(
     return invalid & np.isfinite(least) & np.isfinite(most)
 
 
+def count_gaps(least: np.ndarray, most: np.ndarray) -> int:
+    """How many columns with these extremes are not finite in all members."""
+    return least.size - int(np.count_nonzero(np.isfinite(least) & np.isfinite(most)))
+
+
 @dataclass(frozen=True)
 class QualityControl:
     """The findings for one variable, or for a piece of it."""
@@ -57,6 +62,7 @@ class QualityControl:
     invalid: int = 0
     noisy_land: int = 0
     lacking: frozenset[int] = frozenset()  # the members that have the gaps
+    not_finite: int = 0  # columns, frozen or not
 
     @classmethod
     def of(
@@ -68,6 +74,7 @@ class QualityControl:
     ) -> QualityControl:
         """Check `values[member, column]` but for the `frozen` columns, and freeze invalid ones."""
         least, most = extremes(values)
+        not_finite = count_gaps(least, most)
         frozen = np.zeros(least.shape, bool) if frozen is None else frozen
         invalid = is_invalid(values, least, most, adjustment) & ~frozen
         frozen |= invalid
@@ -86,6 +93,7 @@ class QualityControl:
             0 if adjustment["missing_is_land"] else int(invalid.sum()),
             int(looks_like_land(least[least == most]).sum()) if suspect else 0,
             frozenset(np.flatnonzero(gaps.any(axis=1)).tolist()),
+            not_finite,
         )
 
     def __add__(self, other: QualityControl) -> QualityControl:
@@ -95,6 +103,7 @@ class QualityControl:
             self.invalid + other.invalid,
             self.noisy_land + other.noisy_land,
             self.lacking | other.lacking,
+            self.not_finite + other.not_finite,
         )
 
     def report(self, name: Hashable, labels: np.ndarray | None = None) -> None:

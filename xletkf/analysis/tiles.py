@@ -17,7 +17,7 @@ from xletkf.kernels import layout
 from xletkf.kernels.lanes import WIDTH
 from xletkf.kernels.layout import Batch, Candidates, Tiles
 from xletkf.kernels.ordering import compact_order
-from xletkf.kernels.weights import cull
+from xletkf.kernels.weights import cull, fill_boxes
 
 # So many neighbouring tiles share their candidates, and so many such boxes ask the KD-tree at once.
 _TILES_PER_BOX, _BOXES_PER_QUERY = 8, 16
@@ -50,8 +50,8 @@ def make_tiles(
         )
         stacked = np.concatenate(list(by_name.values()))
         owners = [names.index(name) for name, each in by_name.items() for _ in each]
-        sites.append(table[:, lanes].transpose(1, 0, 2))
-        columns.append(stacked[:, lanes].transpose(1, 0, 2).reshape(-1, WIDTH))
+        sites.append(table.take(lanes, axis=1).transpose(1, 0, 2))
+        columns.append(stacked.take(lanes, axis=1).transpose(1, 0, 2).reshape(-1, WIDTH))
         group.append(np.full(len(lanes), index))
         rows.append(np.full(len(lanes), len(stacked)))
         variable.append(np.tile(owners, len(lanes)))
@@ -153,44 +153,32 @@ class Search:
 
     def candidates(self, tiles: Tiles) -> Candidates:
         """The observations in reach of a box that holds a few neighbouring tiles."""
-        boxes = _boxes(tiles)
-        centre, half, reach = boxes[:, :, : layout.VERTICAL].transpose(1, 0, 2)
-        bounded = np.flatnonzero(np.isfinite(reach[:, 0]))
-        start, stop = np.zeros((2, len(boxes)), np.int64)
+        boxes, wide = (
+            _boxes(tiles, _TILES_PER_BOX),
+            _boxes(tiles, _TILES_PER_BOX * _BOXES_PER_QUERY),
+        )
         # Where nothing is localized horizontally, all observations are candidates.
-        lists = [np.arange(len(self._positions) if len(bounded) < len(boxes) else 0)]
-        stop[:] = listed = len(lists[0])
-        for first in range(0, len(bounded), _BOXES_PER_QUERY):
-            some = bounded[first : first + _BOXES_PER_QUERY]
-            low, high = (centre[some] - half[some]).min(0), (centre[some] + half[some]).max(0)
-            radius = reach[some, 0].max() + math.dist(low, high) / 2
-            found = self._tree.query_ball_point((low + high) / 2, radius)
-            nearby = self._placed[np.sort(np.array(found, np.int64))]
-            kept, ends = np.empty(len(some) * len(nearby), np.int64), np.empty(len(some), np.int64)
-            cull(nearby, self._positions[nearby], self._periods, boxes[some], kept, ends)
-            start[some], stop[some] = listed + np.append(0, ends[:-1]), listed + ends
-            lists.append(kept[: ends[-1]].copy())
-            listed += ends[-1]
-        box = np.arange(len(tiles.group)) // _TILES_PER_BOX
-        return Candidates(start[box], stop[box], np.concatenate(lists))
+        unbounded = tiles.filters["taper"][tiles.group] == layout.NO_TAPER
+        lists = [np.arange(len(self._positions) if unbounded.any() else 0)]
+        counts = np.zeros(len(boxes), np.int64)
+        for query, (centre, half, reach) in enumerate(wide[..., : layout.VERTICAL].tolist()):
+            if reach[0] >= 0:
+                found = self._tree.query_ball_point(centre, reach[0] + math.hypot(*half))
+                nearby = self._placed[np.sort(np.array(found, np.int64))]
+                some = slice(query * _BOXES_PER_QUERY, (query + 1) * _BOXES_PER_QUERY)
+                kept = np.empty(_BOXES_PER_QUERY * len(nearby), np.int64)
+                size = cull(nearby, self._positions, self._periods, boxes[some], kept, counts[some])
+                lists.append(kept[:size].copy())
+        box, ends = np.arange(len(unbounded)) // _TILES_PER_BOX, len(lists[0]) + counts.cumsum()
+        start, stop = (ends - counts)[box], ends[box]
+        start[unbounded], stop[unbounded] = 0, len(lists[0])
+        return Candidates(start, stop, np.concatenate(lists))
 
 
-def _boxes(tiles: Tiles) -> np.ndarray:
-    """`[box, 3, axis]`: the centre, the half sides, and how far beyond them a taper reaches."""
-    firsts = np.arange(0, len(tiles.group), _TILES_PER_BOX)
-    low = np.minimum.reduceat(tiles.sites, firsts).min(axis=2)
-    high = np.maximum.reduceat(tiles.sites, firsts).max(axis=2)
-    # An arc is no shorter than its chord, so a reach on the sphere holds in the embedding.
-    wanted = np.maximum.reduceat(tiles.wanted.max(axis=1, initial=0)[tiles.group], firsts)
-    across = np.maximum(high[:, layout.RADIUS], wanted)
-    reach = np.column_stack([across, across, across, high[:, layout.VERTICAL_RADIUS]])
-    for axes, name in ((slice(layout.VERTICAL), "taper"), (layout.VERTICAL, "vertical_taper")):
-        taper = tiles.filters[name][tiles.group]
-        reach.T[axes] *= np.maximum.reduceat(np.where(taper == layout.GASPARI_COHN, 2, 1), firsts)
-        reach[np.logical_or.reduceat(taper == layout.NO_TAPER, firsts), axes] = np.inf
-    low, high = low[:, : layout.POSITION_SIZE], high[:, : layout.POSITION_SIZE]
-    half = (high - low) / 2 + 1e-9 * (np.abs(low) + np.abs(high))  # with room for rounding
-    return np.stack([(low + high) / 2, half, reach * (1 + 1e-9)], axis=1)
+def _boxes(tiles: Tiles, size: int) -> np.ndarray:
+    boxes = np.empty((math.ceil(len(tiles.group) / size), 3, layout.POSITION_SIZE))
+    fill_boxes(tiles, size, boxes)
+    return boxes
 
 
 def scratch_for(members: int, candidates: Candidates) -> layout.Scratch:

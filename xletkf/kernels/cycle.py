@@ -9,8 +9,7 @@ import numpy as np
 
 from xletkf.kernels.drift import Walk, drift
 from xletkf.kernels.innovations import LinearOperator, interpolate, scale_batch
-from xletkf.kernels.jit import entry
-from xletkf.kernels.lanes import copy_into
+from xletkf.kernels.jit import entry, inner
 from xletkf.kernels.layout import Batch, Candidates, Ensemble, Observed, Scratch, Tiles
 from xletkf.kernels.ode import System, integrate
 from xletkf.kernels.smoother import Past, remember
@@ -66,6 +65,12 @@ def forecast(values: np.ndarray, forecaster: Forecaster, start: float, span: flo
             values[i, np.uintp(target)] = system.state[i, j]
 
 
+@inner
+def _copy(target: np.ndarray, source: np.ndarray) -> None:
+    for j in range(0 if target.ctypes.data == source.ctypes.data else len(source)):
+        target[j] = source[j]
+
+
 @entry
 def record(ensemble: Ensemble, records: Records, cycle: int) -> bool:
     """Store the cycle's mean and spread, and tell whether the ensemble is still finite."""
@@ -91,10 +96,11 @@ def record(ensemble: Ensemble, records: Records, cycle: int) -> bool:
         for j in range(len(mean)):
             if not (math.isfinite(spread[j]) or records.masked[first + j]):
                 return False
-    copy_into(records.last_adaptive, ensemble.adaptive)
-    copy_into(records.last_values, values)
-    if len(records.ensembles):
-        copy_into(records.ensembles[cycle], values)
+    _copy(records.last_adaptive, ensemble.adaptive)
+    for i in range(members):
+        _copy(records.last_values[i], values[i])
+        if len(records.ensembles):
+            _copy(records.ensembles[cycle, i], values[i])
     return True
 
 

@@ -58,35 +58,21 @@ def reflect_rows(v: Stack, tau: Lanes, matrix: Stack, first: int, last: int, siz
         reflect(v, tau, row(matrix, i), size)
 
 
-@inline
-def _sweep_row(
-    entries: Stack, i: int, first: int, across: Lanes, u: Stack, p: Stack, v: Stack, q: Stack
-) -> None:
-    """What `sweep` does to row i, from column `first` to the diagonal."""
-    u_i, p_i, v_i = u[i], p[i], v[i]
-    for j in range(first, i):
-        entries[j] = entry = entries[j] - u_i * p[j] - p_i * u[j]
-        across += entry * v[j]
-        q[j] += entry * v_i
-    q[i] = across
-
-
 @inner
 def sweep(matrix: Stack, size: int, u: Stack, p: Stack, v: Stack, tau: Lanes, q: Stack) -> None:
     """Finish one reflection of a symmetric A and begin the next, in one pass over its triangle.
 
     The first is A <- A - u p' - p u'. Then q is made so that H A H = A - v q' - q v'.
     """
-    for i in range(size):
-        matrix[i, i] = diagonal = fused(-p[i], u[i], fused(-u[i], p[i], matrix[i, i]))
-        q[i] = diagonal * v[i]
-    for i in range(size % BLOCK):
-        _sweep_row(row(matrix, i), i, 0, q[i], u, p, v, q)
-    for block in range(size // BLOCK):
-        i, held = size % BLOCK + block * BLOCK, registers(0.0)
+    i, rows = 0, (size - 1) % BLOCK + 1  # Only the first block of rows may be short.
+    while i < size:
+        held = registers(0.0)
         u_i, p_i, v_i, across = row(held, 0), row(held, 1), row(held, 2), row(held, 3)
         for r in range(BLOCK):
-            u_i[r], p_i[r], v_i[r], across[r] = u[i + r], p[i + r], v[i + r], q[i + r]
+            if r < rows:
+                u_i[r], p_i[r], v_i[r] = u[i + r], p[i + r], v[i + r]
+                entry = fused(-p_i[r], u_i[r], fused(-u_i[r], p_i[r], matrix[i + r, i + r]))
+                matrix[i + r, i + r], across[r] = entry, entry * v_i[r]
         for j in range(i):
             u_j, p_j, v_j, down = u[j], p[j], v[j], q[j]
             for r in range(BLOCK):
@@ -94,8 +80,17 @@ def sweep(matrix: Stack, size: int, u: Stack, p: Stack, v: Stack, tau: Lanes, q:
                 across[r] += entry * v_j
                 down += entry * v_i[r]
             q[j] = down
+        for r in range(BLOCK):  # the triangle on the diagonal
+            for c in range(BLOCK):
+                if c < r < rows:
+                    entry = matrix[i + r, i + c] - u_i[r] * p_i[c] - p_i[r] * u_i[c]
+                    matrix[i + r, i + c] = entry
+                    across[r] = fused(entry, v_i[c], across[r])
+                    across[c] = fused(entry, v_i[r], across[c])
         for r in range(BLOCK):
-            _sweep_row(row(matrix, i + r), i + r, i, across[r], u, p, v, q)
+            if r < rows:
+                q[i + r] = across[r]
+        i, rows = i + rows, BLOCK
     half = 0.5 * tau * tau * dot(q, v, size)
     for i in range(size):
         q[i] = tau * q[i] - half * v[i]

@@ -140,7 +140,6 @@ stack = _declare("stack", "A C-ordered float64 array as a Stack: its rows are th
 row = _declare("row", "One row of a 2-D Stack.")
 prefetch = _declare("prefetch", "Start to load an element of a flat array into the cache.")
 column = _declare("column", "One column of a 2-D Stack.")
-copy_into = _declare("copy_into", "Fill a C-ordered float64 array from another of its size.")
 onward = _declare("onward", "A Stack without the first few entries of each row.")
 shared = _declare("shared", "One double of a Stack's row, in every lane.")
 registers = _declare(
@@ -242,11 +241,6 @@ def _registers(builder: Any, vector: Any) -> Any:
     return cgutils.make_anonymous_struct(builder, [data, whole(4 * WIDTH), whole(WIDTH)])
 
 
-def _copy_into(builder: Any, target: Any, source: Any) -> Any:
-    cgutils.raw_memcpy(builder, target.data, source.data, source.nitems, 8)
-    return ir.IntType(8).as_pointer()(None)
-
-
 def _prefetch(builder: Any, array: Any, index: Any) -> Any:
     address = builder.bitcast(builder.gep(array.data, [index]), ir.IntType(8).as_pointer())
     kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
@@ -290,7 +284,6 @@ def _register() -> None:
     _define(lane, types.float64, (vector, whole), lambda builder, *a: builder.extract_element(*a))
     _define(with_lane, LANES, (vector, whole, scalar), _with_lane)
     _define(stack, _stack, (types.Array,), _stack_of)
-    _define(copy_into, types.none, (types.Array, types.Array), _copy_into)
     _define(prefetch, types.none, (types.Array, whole), _prefetch)
     _define(shared, LANES, (view, whole), _shared)
     _define(registers, _stack, (scalar,), _registers)

@@ -43,9 +43,9 @@ def _confine_row(ensemble: Ensemble, columns: np.ndarray, adjustment: Any, x: np
 
 
 @inline
-def _side_by_side(columns: np.ndarray) -> bool:
+def _side_by_side(values: np.ndarray, columns: np.ndarray) -> bool:
     """Whether each member's values at these columns are one vector."""
-    strays = 0
+    strays = (values.strides[1] - 8) | (values.itemsize - 8)
     for point in range(WIDTH):
         strays |= columns[point] - columns[0] - point
     return strays == 0
@@ -58,7 +58,7 @@ def read_row(
     """Put a row's inflated anomalies in x and in `background`, and return its mean."""
     values, anomalies = ensemble.values, stack(x)
     members = values.shape[0]
-    if _side_by_side(columns):
+    if _side_by_side(values, columns):
         stored = column(stack(values[:, columns[0] :]), 0)
         for i in range(members):
             anomalies[i] = stored[i]
@@ -115,7 +115,7 @@ def finish_row(
         for point in range(WIDTH):
             for i in range(members if lane(changed, point) else 0):
                 values[i, np.uintp(columns[point])] = x[i, point]
-    elif _side_by_side(columns):
+    elif _side_by_side(values, columns):
         stored = column(stack(values[:, columns[0] :]), 0)
         for i in range(members):
             stored[i] = analysis[i]

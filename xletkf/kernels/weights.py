@@ -9,10 +9,24 @@ import numpy as np
 
 from xletkf.kernels.curves import look_up
 from xletkf.kernels.jit import entry, inline, inner, pasted
-from xletkf.kernels.lanes import Lanes, Stack, anywhere, rint, row, splat, sqrt, stack, where
+from xletkf.kernels.lanes import (
+    Lanes,
+    Stack,
+    anywhere,
+    largest,
+    registers,
+    rint,
+    row,
+    splat,
+    sqrt,
+    stack,
+    where,
+)
 from xletkf.kernels.layout import (
     CURVE,
+    GASPARI_COHN,
     NO_TAPER,
+    POSITION_SIZE,
     RADIUS,
     SITES_RADIUS,
     UNHEEDED,
@@ -158,32 +172,64 @@ def weigh_places(
 
 
 @entry
+def fill_boxes(tiles: Tiles, size: int, boxes: np.ndarray) -> None:
+    """Enclose each run of `size` tiles, but for those that have no horizontal taper.
+
+    `boxes[box]` gets three positions: its centre, its half sides, and how far beyond them a taper
+    reaches. All three have room for rounding. The reach of an empty box is negative.
+    """
+    for box in range(len(boxes)):
+        low, high, across, upward = registers(math.inf), registers(-math.inf), -1.0, -1.0
+        for tile in range(box * size, min(box * size + size, len(tiles.group))):
+            sites, rule = row(stack(tiles.sites), tile), tiles.filters[tiles.group[tile]]
+            if rule.taper != NO_TAPER:
+                for axis in range(POSITION_SIZE):
+                    low[axis], high[axis] = (
+                        min(low[axis], sites[axis]),
+                        max(high[axis], sites[axis]),
+                    )
+                radius = largest(sites[RADIUS])
+                for own in tiles.wanted[tiles.group[tile]]:
+                    radius = max(radius, own)
+                # An arc is no shorter than its chord, so a reach on the sphere holds here too.
+                across = max(across, _reach(rule.taper, radius))
+                upward = max(upward, _reach(rule.vertical_taper, largest(sites[VERTICAL_RADIUS])))
+        for axis in range(POSITION_SIZE):
+            least, most = -largest(-low[axis]), largest(high[axis])
+            boxes[box, 0, axis] = (least + most) / 2
+            boxes[box, 1, axis] = (most - least) / 2 + 1e-9 * (abs(least) + abs(most))
+            boxes[box, 2, axis] = (upward if axis == VERTICAL else across) * (1 + 1e-9)
+
+
+@inline
+def _reach(shape: int, radius: float) -> float:
+    return math.inf if shape == NO_TAPER else 2 * radius if shape == GASPARI_COHN else radius
+
+
+@entry
 def cull(
     nearby: np.ndarray,
     position: np.ndarray,
     periods: np.ndarray,
     boxes: np.ndarray,
     kept: np.ndarray,
-    ends: np.ndarray,
-) -> None:
-    """List in `kept`, box after box, the observations in its reach. `ends` gets each list's end.
-
-    `position` is that of `nearby`. A box is its centre, its half sides, and its horizontal and
-    vertical reach, each over the axes of a position.
-    """
+    counts: np.ndarray,
+) -> int:
+    """List in `kept`, box after box, those of some observations that it reaches; count them."""
     found = 0
     for box in range(len(boxes)):
-        centre, half, reach = boxes[box, 0], boxes[box, 1], boxes[box, 2]
-        for n in range(len(nearby)):
+        centre, half, reach, before = boxes[box, 0], boxes[box, 1], boxes[box, 2], found
+        for obs in nearby:
             squared = 0.0
             for axis in range(VERTICAL):
-                gap = position[n, axis] - centre[axis]
+                gap = position[obs, axis] - centre[axis]
                 if periods[axis] > 0.0:
                     gap -= periods[axis] * np.rint(gap / periods[axis])
                 gap = max(abs(gap) - half[axis], 0.0)
                 squared += gap * gap
             # What has no height is in reach of every level.
-            aloft = abs(position[n, VERTICAL] - centre[VERTICAL]) - half[VERTICAL] > reach[VERTICAL]
-            kept[found] = nearby[n]
-            found += (squared <= reach[0] * reach[0]) > aloft
-        ends[box] = found
+            height = abs(position[obs, VERTICAL] - centre[VERTICAL]) - half[VERTICAL]
+            kept[found] = obs
+            found += (squared <= reach[0] * abs(reach[0])) > (height > reach[VERTICAL])
+        counts[box] = found - before
+    return found

@@ -25,7 +25,7 @@ from xletkf.analysis.network import Network
 from xletkf.analysis.operator.predict import interpolate
 from xletkf.analysis.state_vector import Region, StateVector
 from xletkf.drivers.cycling.cycles import Cycles
-from xletkf.drivers.cycling.forecasts import advance, advance_in_place
+from xletkf.drivers.cycling.forecasts import advance, advance_in_place, are_plain
 from xletkf.drivers.cycling.in_matrix import linear_operator
 from xletkf.drivers.cycling.model_interface import ModelInterface
 from xletkf.drivers.cycling.parts import MEMBERS, Arrays, Key
@@ -144,6 +144,10 @@ class Blocks(abc.ABC):
         """An ensemble of these arrays, which a user's function may change at will."""
         return ensemble
 
+    def is_plain(self, key: Key) -> bool:
+        """Whether it is quick to see that an array holds neither NaN nor a fill code."""
+        return False
+
     @abc.abstractmethod
     def forecast(
         self, interface: ModelInterface, layouts: Mapping[Hashable, Layout], start: Any, end: Any
@@ -242,6 +246,10 @@ class InMemory(Blocks):
 
     def protected(self, ensemble: Any) -> Any:
         return ensemble.copy()
+
+    def is_plain(self, key: Key) -> bool:
+        values = self.arrays[key].values
+        return are_plain(values.min(initial=0), values.max(initial=0))
 
     def forecast(
         self, interface: ModelInterface, layouts: Mapping[Hashable, Layout], start: Any, end: Any

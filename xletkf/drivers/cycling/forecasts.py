@@ -15,6 +15,7 @@ from xletkf.analysis.state_vector import StateVector
 from xletkf.core.signals import Pace
 from xletkf.drivers.cycling.cycles import Model
 from xletkf.drivers.cycling.schedule import Schedule
+from xletkf.kernels.copying import extremes
 from xletkf.kernels.cycle import Forecaster, Stops, forecast
 from xletkf.kernels.ode import step_count, take_steps
 from xletkf.models import CompiledModel
@@ -96,7 +97,7 @@ def are_plain(least: Any, most: Any, masked: Any = False) -> bool:
 def unusable(state: StateVector, values: np.ndarray, masked: np.ndarray, end: Any) -> list[Failure]:
     """The members of a forecast that cannot be analysed, in columns that were not `masked`."""
     found: list[Failure] = []
-    if not are_plain(values.min(axis=0), values.max(axis=0), masked):
+    if not are_plain(*extremes(values), masked):
         for name, span in state.spans.items():
             found += not_finite(name, values[:, span], masked[span])
     for name, span in state.spans.items():

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xletkf.analysis.adjusting import has_bounds
 from xletkf.analysis.ensemble import with_values
 from xletkf.analysis.innovations import Innovations
 from xletkf.analysis.operator.predict import call_operator, comparable
@@ -162,7 +163,12 @@ class InBlocks(EnsembleStore):
             failures = self.blocks.forecast(self.interface, self._layouts(), start, end)
         if len(failures) > allowed:
             return failures
-        found = self._map(functools.partial(parts.check_forecast, end), self.names)
+        doubtful = [
+            name
+            for name in self.names
+            if has_bounds(cycles.plan.adjustment(name)) or not self.blocks.is_plain((MEMBERS, name))
+        ]
+        found = self._map(functools.partial(parts.check_forecast, end), doubtful)
         return first_of_each(failures + [failure for each in found for failure in each])
 
     def on_bounds(self, name: Hashable) -> np.ndarray:

@@ -24,7 +24,8 @@ class ModelInterface:
         labelled = self._fields.dataset
         if adapting := [adaptive_name(name) for name in self._names if plan.adapts(name)]:
             labelled = labelled.drop_vars(adapting, errors="ignore")
-        self.template = self._first = self._fields.restore(labelled)
+        self._first = self._fields.restore(labelled)
+        self.template = self._first.copy(deep=False)
         self._dataset_at_first = labelled
         self._variables_at_first = self._variables(self._first)
         self._coords = dict(labelled.coords.variables)
@@ -39,16 +40,20 @@ class ModelInterface:
 
     def label(self, data: Callable[[Hashable, tuple[Hashable, ...]], Any], time: Any) -> Any:
         """A new ensemble, whose variables hold `data(name, dims)` and copies of the rest."""
-        ensemble = self.template.copy(deep=False)
-        variables = self._variables(ensemble)
-        for name in self._names:
-            variables[name].data = data(name, variables[name].dims)
-        for variable in self.hidden(ensemble).values():
-            variable.data = variable.data if variable.chunks else variable.data.copy()
-        clock = variables.get("time")
-        if clock is not None and clock.ndim == 0:
-            clock.data = np.asarray(time)
-        return ensemble
+        # xarray's `copy` would rebuild the indexes, which takes longer than a small analysis.
+        template, hidden, variables = self.template, self.hidden(self.template), {}
+        for name, variable in self._variables(template).items():
+            if name in self._names:
+                variable = variable._replace(data=data(name, variable.dims))
+            elif name == "time" and not variable.ndim:
+                variable = variable._replace(data=np.asarray(time))
+            elif name not in template._indexes:
+                variable = variable.copy(deep=name in hidden and not variable.chunks)
+            variables[name] = variable
+        if self._fields.is_array:
+            own = variables.pop(self._names[0])
+            return template._replace(own, variables, indexes=dict(template._indexes))
+        return template._replace(variables)
 
     def from_matrix(self, state: StateVector, values: np.ndarray, time: Any) -> Any:
         """A new ensemble that the user's function may change at will."""
@@ -154,7 +159,11 @@ class ModelInterface:
                     f"{dict(after.sizes)}. It must return the shape that it is given."
                 )
         # A model may drop coordinates, but it may not change the labels of a dimension.
+        given, returned = self.template._indexes, ensemble._indexes
         for name, labels in self._labels.items():
+            index = getattr(given.get(name), "index", None)  # pandas's, which cannot change
+            if index is not None and index is getattr(returned.get(name), "index", None):
+                continue
             if name in theirs and not np.array_equal(labels, theirs[name].values):
                 require_same_labels(self._first, ensemble, "the ensemble and the model's result")
         dropped = {name: each for name, each in self._coords.items() if name not in theirs}
