@@ -191,11 +191,10 @@ def cycle(_):
 
 _SETTINGS = """
 members = "first*.nc"
-threads = 1
 model = {command = "cp {input} {output}"}
 observations = {file = "observations.csv", error_std = 0.5}
 geometry = {cartesian = ["x", "y"]}
-filter = {u = {radius = 9}}
+filter = {u = {radius = 9, taper = "gaspari_cohn"}}
 """
 
 
