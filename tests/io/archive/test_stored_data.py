@@ -106,3 +106,9 @@ def test_a_calibration_resumes_after_its_first_two_iterations(tmp_path):
     xr.testing.assert_allclose(resumed.drop_vars(unrecorded), whole.drop_vars(unrecorded))
     xr.testing.assert_allclose(resumed.isel(iteration=2), whole.isel(iteration=2))
     assert resumed.predicted[:2].isnull().all()
+
+
+@pytest.mark.filterwarnings("ignore:.*begun with another model")
+def test_a_calibration_of_format_2_has_kept_its_predictions(tmp_path):
+    store = shutil.copytree(VERSION_1.with_name("checkpoint_2_calibration"), tmp_path / "store")
+    xr.testing.assert_allclose(small_fit(store, runs=1), small_fit(None, runs=3))
