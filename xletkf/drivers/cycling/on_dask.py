@@ -7,6 +7,7 @@ chunking be read directly, and leaves a dead worker nothing to lose. Else the wo
 from __future__ import annotations
 
 import itertools
+import math
 import uuid
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -38,7 +39,8 @@ from xletkf.models.members.failures import Failure
 from xletkf.models.members.workers import wait_for
 
 # Enough blocks to keep a cluster busy, unless that would make them tiny or larger than dask's own.
-_BLOCKS, _SMALLEST_BYTES = 64, 2**20
+_BLOCKS, _SMALLEST_BYTES = 64, 2**23
+_MOST_PIECES = 50_000
 
 Chunks = Mapping[Hashable, tuple[int, ...]]
 
@@ -157,7 +159,9 @@ class OnDask(Blocks):
         wanted = tuple(chunks.get(dim, (size,)) for dim, size in variable.sizes.items())
         if variable.data.name in self.origins and variable.data.chunks != wanted:
             return self.read(*self.origins[variable.data.name], wanted)
-        return variable.data.rechunk(wanted)
+        # Dask's peer-to-peer shuffle takes seconds to set up, which only very many pieces repay.
+        pieces = variable.data.npartitions * math.prod(map(len, wanted))
+        return variable.data.rechunk(wanted, method="tasks" if pieces < _MOST_PIECES else None)
 
     def read(self, files: FileArray | Stacked, content: Any, chunks: Any) -> da.Array:
         name, meta = f"read-{uuid.uuid4().hex}", np.empty((0,) * files.ndim, files.dtype)
