@@ -112,6 +112,8 @@ def analyze(
     problem = Problem.of(fields, arguments, lazily=fields.is_lazy and not return_report)
     threads = thread_count(threads)
     refuse_drift(problem.network.plan, "For one analysis, use AdditiveNoise.")
+    if waiting := [name for name, each in problem.network.plan.filters.items() if each.start_after]:
+        warn(f"start_after counts the cycles of a run, so one analysis updates {waiting} at once.")
     _check_times(fields, observations if operator is None else None)
     return analyze_problem(problem, threads, return_report)
 

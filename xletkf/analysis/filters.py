@@ -45,7 +45,7 @@ class LETKF:
             as accurate. With `vertical` it is a pair, whose second spacing is in that coordinate's
             units. Footprints and correlated errors do not use it.
         start_after: In a run, pass the variable through for this many cycles, as while the state
-            spins up. A single analysis does not heed it.
+            spins up. A single analysis warns that it does not heed it.
         transform: How the bounds are kept. With "log" (one bound) or "logit" (two), the variable
             is analysed as that, and the settings of its schemes are in those units. With "clip"
             it is analysed as it is, and then confined. By default each analysis clips a variable

@@ -11,7 +11,7 @@ from xletkf.analysis.ensemble import Fields
 from xletkf.analysis.filters import LETKF, Method
 from xletkf.analysis.plan import Plan, make_plan
 from xletkf.analysis.table import kinds_of
-from xletkf.core.errors import suggest
+from xletkf.core.errors import suggest, warn
 from xletkf.drivers.cycling import assimilate
 
 BEHAVIOURS = ("constant", "varies")
@@ -29,6 +29,12 @@ def templates_of(fields: Fields, base: Method | None) -> dict[str, LETKF]:
             raise ValueError(
                 f"base must be an LETKF or a mapping from variables to them, not {each!r}."
             )
+    for name in (name for name, each in base.items() if each.inflation != 1):
+        warn(
+            f"The inflation of {name!r} in base, {base[name].inflation!r}, is replaced by the one "
+            "that is learnt. Leave it out, or call assimilate to keep it."
+        )
+        break
     return {name: base.get(name, LETKF()) for name in names}
 
 
