@@ -6,7 +6,6 @@ python examples/cluster_sweep.py [FOLDER]
 import sys
 from pathlib import Path
 
-import holoviews as hv
 from dask.distributed import Client, LocalCluster
 
 import xletkf as xl
@@ -27,7 +26,7 @@ def main(folder: str = ".") -> None:
     baseline = {"parameter_radius": 20}
     print(errors.letkf.skill(baseline).to_pandas().round(2))
     plot = xl.plots.skill(errors, baseline, title="Forcing")
-    hv.save(plot, out / "skill.png", backend="matplotlib", dpi=110)
+    xl.plots.save(plot, out / "skill.png")
 
 
 # Worker processes import this file, and must not start a cluster of their own.

@@ -7,8 +7,6 @@ This draws the picture in the README, docs/figures/forcing.png.
 
 import sys
 
-import holoviews as hv
-
 import xletkf as xl
 
 
@@ -24,10 +22,7 @@ def main(picture: str = "forcing.png") -> None:
 
     learning = xl.plots.space_time(run.forcing_mean[:60], title="The first 60 cycles")
     result = xl.plots.estimate(run, "forcing", title="At the end")
-    both = (learning + result).opts(
-        sublabel_format="", hspace=0.45, fig_size=120, backend="matplotlib"
-    )
-    hv.save(both, picture, backend="matplotlib", dpi=110)
+    xl.plots.save(learning + result, picture)
 
 
 if __name__ == "__main__":

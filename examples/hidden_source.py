@@ -95,8 +95,7 @@ def draw(runs: dict[str, xr.Dataset], truth: xr.Dataset, table: pd.DataFrame) ->
     for name, run in runs.items():
         estimate = run.source_mean.isel(time=-1).rename("source").drop_attrs(deep=False)
         maps.append(xl.plots.field(estimate, limits=limits, title=f"Estimate, {name}"))
-    square = [each.opts(aspect=1, backend="matplotlib") for each in maps]
-    return hv.Layout(square).opts(sublabel_format="", hspace=0.55, backend="matplotlib")
+    return hv.Layout(maps)
 
 
 def main(picture: str = "hidden_source.png", seed: int = 0) -> dict[str, float]:
@@ -119,7 +118,7 @@ def main(picture: str = "hidden_source.png", seed: int = 0) -> dict[str, float]:
     errors |= {name: float(run.source_rmse[-1]) for name, run in runs.items()}
     for name, error in errors.items():
         print(f"RMSE of the source, {name}: {error:.3f}")
-    hv.save(draw(runs, truth, table), picture, backend="matplotlib", dpi=110)
+    xl.plots.save(draw(runs, truth, table), picture)
     return errors
 
 

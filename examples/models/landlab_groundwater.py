@@ -73,9 +73,7 @@ def main(picture: str = "groundwater.png", seed: int = 0, cycles: int = 15) -> f
         xl.plots.field(last.ln_k_mean, limits=limits, title="Estimate"),
         xl.plots.field(last.ln_k_spread, title="Spread"),
     ]
-    layout = hv.Layout([each.opts(aspect=1, backend="matplotlib") for each in maps])
-    layout.opts(sublabel_format="", hspace=0.75, backend="matplotlib")
-    hv.save(layout, picture, backend="matplotlib", dpi=110)
+    xl.plots.save(hv.Layout(maps), picture)
     return float(last.ln_k_rmse)
 
 

@@ -113,8 +113,7 @@ def main(picture: str = "speedy.png") -> float:
         xl.plots.field(run.sst_mean[-1], limits=(-4, 4), diverging=True, title="Estimate"),
         xl.plots.field(run.sst_spread[-1], title="Spread"),
     ]
-    layout = hv.Layout(maps).cols(1).opts(sublabel_format="", vspace=0.45, backend="matplotlib")
-    hv.save(layout, picture, backend="matplotlib", dpi=110)
+    xl.plots.save(hv.Layout(maps).cols(1), picture, width=120)
     return float(errors[-1])
 
 

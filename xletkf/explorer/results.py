@@ -71,7 +71,10 @@ class Fields:
                 rows = observed.near_level(rows, self.data[dim], index)
         smoothed = self.kind.value == _BEST
         shown = {"observations": rows, "smoothed": smoothed}
-        panes = page.attempt(plots.estimate, data, variable, **shown)
+        if self.is_fit and not spatial:
+            panes = page.attempt(plots.histograms, data, variable)
+        else:
+            panes = page.attempt(plots.estimate, data, variable, **shown)
         if spatial:
             further = _further(data, variable, smoothed)
             for title, values in further.items():

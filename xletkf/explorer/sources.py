@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,14 @@ import xarray as xr
 
 from xletkf.analysis.domain import Domain
 from xletkf.analysis.ensemble import Fields
+from xletkf.core.geometry import Sphere
 from xletkf.core.labels import member_dim_if_any, require_same_labels
 from xletkf.drivers.cycling import run_so_far
 from xletkf.io import netcdf
 from xletkf.io.archive import load
 from xletkf.io.archive.conventions import VERSION_ATTRIBUTE
 from xletkf.io.restarts import open_background, open_model_file
+from xletkf.plots.maps import horizontal_names
 
 _BUDGET = 2**29  # bytes of members in memory at once
 
@@ -115,25 +117,33 @@ def _moments(ensemble: xr.Dataset, member: str, grids: Iterable[xr.Dataset] | No
     once = ensemble.isel({"init": 0, "time": 0}, missing_dims="ignore", drop=True)
     domain = Domain(Fields.of(once, member), grid=grids or None)  # type: ignore[arg-type]
     found: dict[str, Any] = {}
+    positions: dict[str, Any] = {}
     for name, each in ensemble.items():
         if member in each.dims and each.dtype.kind == "f":
             found[f"{name}_mean"] = each.mean(member, skipna=False, keep_attrs=True)
             found[f"{name}_spread"] = each.std(member, ddof=1, skipna=False, keep_attrs=True)
+            if each.ndim > 1 and horizontal_names(each) is None:
+                positions |= _positions(domain, name)
             if each.ndim > 1 and (dry := domain.land(name).dry) is not None:
                 found[f"{name}_mask"] = ~dry.compute()
-    for grid in grids if isinstance(grids, list) else ():  # positions that the members lack
-        fitting = (
-            e
-            for e in grid.coords.values()
-            if e.ndim and dict(e.sizes).items() <= ensemble.sizes.items()
+    return xr.Dataset(found, positions, ensemble.attrs | {"members": ensemble.sizes[member]})
+
+
+def _positions(domain: Domain, name: Hashable) -> dict[str, xr.Variable]:
+    """The latitudes and longitudes that an analysis finds for a variable, as in a grid file."""
+    try:
+        grid = domain.grid(name)
+    except ValueError:  # The analysis was told them; the plot takes what coordinates there are.
+        return {}
+    if grid is None or not isinstance(grid.geometry, Sphere):
+        return {}
+    roles = {"latitude": "degrees_north", "longitude": "degrees_east"}
+    return {
+        f"{role}_of_{'_'.join(map(str, grid.sizes))}": xr.Variable(
+            each.dims, each.values, {"standard_name": role, "long_name": role, "units": units}
         )
-        found |= {
-            each.name: each.variable.compute()
-            for each in fitting
-            if each.name not in ensemble.variables
-        }
-    data = xr.Dataset(found, attrs=ensemble.attrs | {"members": ensemble.sizes[member]})
-    return data.set_coords([n for n in data if not str(n).endswith(("_mean", "_spread", "_mask"))])
+        for (role, units), each in zip(roles.items(), grid.coordinates, strict=True)
+    }
 
 
 def _report(path: Path) -> xr.Dataset:

@@ -49,6 +49,7 @@ def series(
         index = index[np.argsort(rows[x].values[index], kind="stable")]
         own = rows.isel(obs=index)
         across = axes.positions(own.set_coords(x).swap_dims(obs=x)["value"], x)
+        across = across.assign_attrs(long_name=axes.caption(across).removeprefix("obs "))
         labels, layers = axes.dimensions(across, _quantity(own)), []
         for stage, values in members.items():
             low, middle, high = _interval(values[:, index])
@@ -140,7 +141,7 @@ def _histogram(
 
 
 def simulated(fit: xr.Dataset, *, title: str = "") -> hv.Overlay | hv.Layout:
-    """The members' mean against each observed value, with a panel for each observed variable.
+    """The members' mean against each observed value, with a panel for each variable or group.
 
     Args:
         fit: From `xl.calibrate`. For a report, or a run that kept its observations, it shows the
@@ -148,7 +149,7 @@ def simulated(fit: xr.Dataset, *, title: str = "") -> hv.Overlay | hv.Layout:
         title: Drawn above the plot.
     """
     rows, panels = observed.with_misfits(fit), []
-    groups = rows["variable"].values if "variable" in rows else np.zeros(rows.sizes["obs"])
+    groups = rows.get("variable", rows.get("group", xr.zeros_like(rows["misfit"]))).values
     for group in pd.unique(groups[rows["innovation"].notnull().values])[:_MOST_PANELS]:
         own = rows.isel(obs=groups == group)
         like, pair = _quantity(own), (own["value"], own["value"] - own["innovation"])
@@ -251,7 +252,8 @@ def _interval(members: np.ndarray) -> np.ndarray:
 
 def _quantity(rows: xr.Dataset) -> xr.DataArray:
     """What some observations measure."""
-    names: Any = np.unique(rows["variable"].values.astype(str)) if "variable" in rows else []
+    kinds = rows.get("variable", rows.get("group"))
+    names: Any = [] if kinds is None else np.unique(kinds.values.astype(str))
     like = axes.named(rows["value"], names[0] if len(names) == 1 else "value")
     if "units" in rows and (units := np.unique(rows["units"].values.astype(str))).size == 1:
         like.attrs["units"] = units[0]

@@ -20,7 +20,8 @@ _MOST_OBLONG = 5.0  # beyond this it is a section, which is stretched
 def _coordinate(data: xr.DataArray | xr.Dataset, role: str, along: set[Hashable]) -> Hashable:
     variables = data.coords.variables
     fitting = (name for name, each in variables.items() if each.ndim and set(each.dims) <= along)
-    return next((name for name in fitting if role_of(name, variables[name]) == role), None)
+    found = (name for name in fitting if role_of(name, variables[name]) == role)
+    return max(found, key=lambda name: variables[name].ndim, default=None)  # not a nominal axis
 
 
 def horizontal_names(data: xr.DataArray) -> tuple[Hashable, Hashable] | None:

@@ -13,7 +13,6 @@ from xletkf.core.errors import suggest
 from xletkf.core.reducing import run_parts, spatial_dims
 from xletkf.plots import axes, maps, observed, style
 from xletkf.plots.fields import field
-from xletkf.plots.fits import histograms
 from xletkf.plots.lines import curve
 
 _ROW_WIDTH, _MARGINS = 1090, 135  # pixels; a map's margins hold its axis and its colour bar
@@ -60,7 +59,9 @@ def estimate(
     first, parts = next(iter(runs.values())), next(iter(shown.values()))
     mean, like = parts["mean"], axes.named(parts["mean"], variable)
     if mean.ndim == 0:
-        return style.styled(histograms(first, variable), {}, {}, title=style.plain(title))
+        return _histograms(
+            {name: each[f"{variable}_final"] for name, each in runs.items()}, like, title
+        )
     if observations is not None:
         rows = observed.table(observations)
     else:
@@ -72,6 +73,15 @@ def estimate(
     # What a fit or a lone parameter is compared with may be anything, unless it says so.
     same = not others and ("variable" in rows or "misfit" not in first)
     return _profiles(shown, like, title, rows if same and len(runs) == 1 else xr.Dataset())
+
+
+def _histograms(members: dict[str, xr.DataArray], like: xr.DataArray, title: str) -> hv.Overlay:
+    layers, (across, up) = [], axes.dimensions(like, xr.DataArray(name="members"))
+    for name, each in members.items():
+        counts, edges = np.histogram(each.values[np.isfinite(each.values)], "sqrt")
+        bars = hv.Histogram((edges, counts), kdims=across, vdims=up, label=name.removesuffix(": "))
+        layers.append(style.bars(bars, style.in_turn(style.PALETTE)))
+    return style.overlay(layers, title, padding=(0.05, (0, 0.08)))
 
 
 def _shown(run: xr.Dataset, variable: str, smoothed: bool) -> xr.Dataset:

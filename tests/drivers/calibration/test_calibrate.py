@@ -264,7 +264,8 @@ def test_a_fit_is_saved_plotted_and_explored(tmp_path):
     loaded = xl.load(tmp_path / "fit.nc")
     xr.testing.assert_equal(loaded, fit)
     np.testing.assert_array_equal(xl.plots.misfit(loaded).Curve.Members["misfit"], fit.misfit)
-    bars = xl.plots.estimate(loaded, "offset").Histogram
+    assert xl.plots.estimate(loaded, "offset").Histogram.I["members"].sum() == 15
+    bars = xl.plots.histograms(loaded, "offset").Histogram
     assert bars.Prior.range(0) == pytest.approx(tuple(np.sort(prior.offset)[[0, -1]]))
     assert bars.Posterior.range(0)[1] == pytest.approx(float(fit.offset_final.max()))
     hv.render(xl.plots.misfit(loaded), backend="matplotlib")
