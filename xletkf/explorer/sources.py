@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -122,20 +122,22 @@ def _moments(ensemble: xr.Dataset, member: str, grids: Iterable[xr.Dataset] | No
         if member in each.dims and each.dtype.kind == "f":
             found[f"{name}_mean"] = each.mean(member, skipna=False, keep_attrs=True)
             found[f"{name}_spread"] = each.std(member, ddof=1, skipna=False, keep_attrs=True)
-            if each.ndim > 1 and horizontal_names(each) is None:
-                positions |= _positions(domain, name)
+            if each.ndim > 1:
+                positions |= _positions(domain, each)
             if each.ndim > 1 and (dry := domain.land(name).dry) is not None:
                 found[f"{name}_mask"] = ~dry.compute()
     return xr.Dataset(found, positions, ensemble.attrs | {"members": ensemble.sizes[member]})
 
 
-def _positions(domain: Domain, name: Hashable) -> dict[str, xr.Variable]:
+def _positions(domain: Domain, data: xr.DataArray) -> dict[str, xr.Variable]:
     """The latitudes and longitudes that an analysis finds for a variable, as in a grid file."""
     try:
-        grid = domain.grid(name)
+        grid, own = domain.grid(data.name), horizontal_names(data)
     except ValueError:  # The analysis was told them; the plot takes what coordinates there are.
         return {}
     if grid is None or not isinstance(grid.geometry, Sphere):
+        return {}
+    if own is not None and data[own[0]].ndim >= grid.coordinates[0].ndim:  # and not just nominal
         return {}
     roles = {"latitude": "degrees_north", "longitude": "degrees_east"}
     return {

@@ -120,7 +120,7 @@ def _points(data: xr.DataArray, x: Hashable, y: Hashable) -> hv.Points:
     across, up = axes.positions(data, x), axes.positions(data, y)
     *plane, values = axes.dimensions(across, up, data)
     points = hv.Points((across.values, up.values, data.values), plane, values)
-    return style.dots(points, hv.dim(values.name), size=8)
+    return style.dots(points, hv.dim(values.name), size=float(np.clip(250 / data.size**0.5, 2, 8)))
 
 
 def _mesh(data: xr.DataArray, x: Hashable, y: Hashable) -> hv.Element:

@@ -158,7 +158,8 @@ def simulated(fit: xr.Dataset, *, title: str = "") -> hv.Overlay | hv.Layout:
             *(axes.named(like, f"{side} {axes.caption(like)}") for side in sides)
         )
         low, high = axes.finite_range(*(each.where(pair[1].notnull()) for each in pair))
-        limits = (low - 0.05 * (high - low), high + 0.05 * (high - low))
+        margin = max(0.05 * (high - low), float(np.nanmin(own["error_variance"])) ** 0.5)
+        limits = (low - margin, high + margin)
         layers = [style.line(hv.Curve((limits, limits), *labels), style.INK, dashed=True, width=1)]
         layers += observed.markers(own, np.transpose(pair), labels, hv.Scatter)
         frame: Any = {"xlim": limits, "ylim": limits, "show_grid": True}
@@ -254,7 +255,7 @@ def _quantity(rows: xr.Dataset) -> xr.DataArray:
     """What some observations measure."""
     kinds = rows.get("variable", rows.get("group"))
     names: Any = [] if kinds is None else np.unique(kinds.values.astype(str))
-    like = axes.named(rows["value"], names[0] if len(names) == 1 else "value")
+    like = axes.named(rows["value"], (len(names) == 1 and names[0]) or "value")
     if "units" in rows and (units := np.unique(rows["units"].values.astype(str))).size == 1:
         like.attrs["units"] = units[0]
     return like

@@ -175,7 +175,7 @@ def _share(left: Any, right: Any) -> None:
         right.yaxis.label.set_visible(False)
         right.tick_params(labelleft=False)
     bars = [
-        (bar.get_ylabel(), bar.get_ylim(), bar.collections[-1].get_cmap().name)
+        (bar.get_ylabel(), bar.get_ylim(), bar._colorbar.cmap.name, bar._colorbar.extend)
         for bar in (*left.child_axes, *right.child_axes)
     ]
     if len(left.child_axes) == len(right.child_axes) == 1 and bars[0] == bars[1]:
