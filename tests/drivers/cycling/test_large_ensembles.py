@@ -67,6 +67,8 @@ def run(ensemble, model=None, days=3, **options):
 
 
 def assert_same(found, expected, tolerance=1e-11):
+    if "soil_final" in found and found.soil_final.chunks:  # Lazy hidden state has no history.
+        expected = expected.drop_vars("soil_ensemble")
     found = found.compute()
     xr.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance)
     assert {n: v.dtype for n, v in found.items()} == {n: v.dtype for n, v in expected.items()}
@@ -163,6 +165,21 @@ def test_a_data_array_in_blocks(large):
     large()
     assert_same(run(*given, method=METHOD["heat"]), in_matrix)
     assert_same(run(given[0].chunk(member=1), given[1], method=METHOD["heat"]), in_matrix)
+
+
+@pytest.mark.filterwarnings("ignore::xletkf.EstimationWarning")
+def test_estimate_in_blocks(large):
+    def estimate(ensemble):
+        model = xl.PerMember(lambda one, *_: one.assign(heat=one.heat.roll(x=1) + one.source))
+        return xl.estimate(model, ensemble, gauges(), parameters="source", geometry=PLANE, passes=2)
+
+    given = first_ensemble()[["heat", "source"]]
+    in_matrix = estimate(given)
+    large()
+    assert_same(estimate(given), in_matrix, 1e-8)
+    found = estimate(given.chunk(member=1))
+    assert found.source_final.chunks
+    assert_same(found, in_matrix, 1e-8)
 
 
 def interrupted(member, start, end):
