@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -19,6 +20,7 @@ from xletkf.cli.scheduling import add_scheduler_flag, connect
 from xletkf.cli.settings import NUMBER, PROGRAM, SHARED, TEXTS, Settings, Table
 from xletkf.cli.summary import describe_run
 from xletkf.core.errors import warn
+from xletkf.core.threads import thread_count
 from xletkf.core.times import as_times, elapsed, kind_of
 from xletkf.drivers.cycling import assimilate
 from xletkf.drivers.cycling.files import MemberFiles, run_on_files
@@ -95,8 +97,9 @@ def execute(arguments: argparse.Namespace) -> None:
             if getattr(error, "run", None) is None:
                 raise
             raise ValueError(_stopped(error, output, checkpoint)) from error
-    save(run, output)
-    print(describe_run(run, method, counts))
+    with dask.config.set(scheduler="threads", num_workers=thread_count(given.get("threads"))):
+        save(run, output)
+        print(describe_run(run, method, counts))
     print(f"Saved {output}")
     if restarts:
         restarts = files._outputs(settings.members, run["final_time"].values)

@@ -37,6 +37,7 @@ from xletkf.io.restarts import (
     output_paths,
     protect_inputs,
 )
+from xletkf.io.restarts.background import CHUNKS_PER_BUDGET
 from xletkf.io.restarts.timing import note_time, start_of, time_note
 from xletkf.models.members import Command
 from xletkf.models.members.files import read_member, read_members, write_member
@@ -158,6 +159,8 @@ def run_on_files(
 
     `forecast` is given the model and the last analysis, while their files are open.
     """
+    import dask
+
     arguments, files, command = dict(arguments), arguments["ensemble"], arguments["model"]
     files = files if isinstance(files, MemberFiles) else MemberFiles(files)
     _check(files, command, arguments)
@@ -208,8 +211,13 @@ def run_on_files(
                 weakref.finalize(background, stack.pop_all().close)
             return run
 
+        limits = {
+            "num_workers": threads,
+            "array.chunk-size": budget // threads // CHUNKS_PER_BUDGET,
+        }
         try:
-            run = verb(**arguments | {"model": model, "ensemble": ensemble})
+            with dask.config.set(limits):
+                run = verb(**arguments | {"model": model, "ensemble": ensemble})
         except BaseException as error:
             if isinstance(error, ValueError):
                 model.forget_unsaved()

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+import mmap
 import os
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -46,22 +47,40 @@ class FileArray:
         if not math.prod(self.shape):
             return np.empty(self.shape, self.dtype)[region]
         with self._opened("rb") as file:
-            mapped = np.memmap(file, np.uint8, "r")
-        return np.array(
-            np.ndarray(self.shape, self.dtype, mapped, self.offset, self.strides)[region]
-        )
+            whole = np.memmap(file, np.uint8, "r")
+            view = np.ndarray(self.shape, self.dtype, whole, self.offset, self.strides)[region]
+            is_box = np.ndim(view) and np.may_share_memory(view, whole) and min(view.strides) > 0
+            if not is_box or self._outer(view.shape, view.strides)[1] < mmap.PAGESIZE:
+                return np.array(view)
+            # Touching a band would map the pages around it too, which in the end is all the file.
+            values = np.empty(view.shape, self.dtype)
+            for run in self._runs(file, values, view.ctypes.data - whole.ctypes.data, view.strides):
+                file.readinto(run)
+        return values
+
+    def _outer(self, shape: Sequence[int], strides: Sequence[int]) -> tuple[int, int]:
+        """How many axes lie outside the longest unbroken run of a box, and that run's bytes."""
+        outer, run = len(shape), self.dtype.itemsize
+        while outer and strides[outer - 1] == run:
+            outer, run = outer - 1, run * shape[outer - 1]
+        return outer, run
+
+    def _runs(
+        self, file: Any, values: np.ndarray, first: int, strides: Sequence[int]
+    ) -> Iterator[np.ndarray]:
+        """The bytes of each unbroken run, with the file at its place."""
+        for index in np.ndindex(values.shape[: self._outer(values.shape, strides)[0]]):
+            file.seek(first + sum(map(int.__mul__, index, strides)))
+            yield values[(*index, ...)].reshape(-1).view(np.uint8)
 
     def write(self, values: np.ndarray, start: Sequence[int] = (), sync: bool = False) -> None:
         """Put values at an index. Unlike a mapping, this lets machines share a file's pages."""
         values, size = np.asarray(values, self.dtype, order="C"), self.dtype.itemsize
         strides = self.strides or [size * math.prod(self.shape[n + 1 :]) for n in range(self.ndim)]
-        first, outer = self.offset + sum(map(int.__mul__, map(int, start), strides)), self.ndim
-        while outer and strides[outer - 1] == size * math.prod(values.shape[outer:]):
-            outer -= 1
+        first = self.offset + sum(map(int.__mul__, map(int, start), strides))
         with self._opened("rb+") as file:
-            for index in np.ndindex(values.shape[:outer]):
-                file.seek(first + sum(map(int.__mul__, index, strides)))
-                file.write(values[(*index, ...)].reshape(-1).view(np.uint8))
+            for run in self._runs(file, values, first, strides):
+                file.write(run)
             if sync:
                 file.flush()
                 os.fsync(file.fileno())

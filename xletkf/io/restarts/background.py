@@ -8,9 +8,8 @@ import math
 from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -28,8 +27,11 @@ from xletkf.io.restarts import members
 from xletkf.io.restarts.naming import files_of
 from xletkf.io.restarts.stored import StoredVariable
 
+if TYPE_CHECKING:
+    import netCDF4
+
 # The analysis of one chunk holds several arrays of its size at once.
-_CHUNKS_PER_BUDGET = 16
+CHUNKS_PER_BUDGET = 16
 # A run has a member open as first given, as forecast, and as it is being written; and some more.
 _OPEN_AT_ONCE, _OTHER_FILES = 5, 256
 
@@ -155,7 +157,7 @@ class Background:
             if copies * size <= budget:
                 values = each[(slice(None),) * each.ndim]
             else:
-                band = budget / workers / _CHUNKS_PER_BUDGET
+                band = budget / workers / CHUNKS_PER_BUDGET
                 token = digest((name, self.digests, sorted(self.fixed.items()), band))
                 values = each.in_chunks(band, f"members-{token}")
             fields[name] = xr.Variable(each.dims, values, each.attrs)
@@ -229,6 +231,8 @@ def open_background(
         record: The index of the time to update, in files that hold several.
         may_be_one: Whether a single file without that dimension is an ensemble of one member.
     """
+    from netCDF4 import VLType
+
     with contextlib.ExitStack() as stack:
         _allow_open_files(_OPEN_AT_ONCE * len(paths) * len(files_of(paths[0])) + _OTHER_FILES)
         opened = [stack.enter_context(members.open_member(path)) for path in paths]
@@ -260,7 +264,7 @@ def open_background(
                 if name not in placing and (name in first.data_vars or _may_move(name, each))
                 if name in raw
                 and np.dtype(raw[str(name)].dtype).kind in "fiu"
-                and not isinstance(raw[str(name)].datatype, netCDF4.VLType)
+                and not isinstance(raw[str(name)].datatype, VLType)
                 and (member_dim not in first.dims or member_dim in each.dims)
                 and not _is_label(str(name), each)
             ]

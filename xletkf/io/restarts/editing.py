@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Container, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -17,6 +16,9 @@ from xletkf.io.netcdf import Packing
 from xletkf.io.netcdf.copying import copy_group, copy_variable
 from xletkf.io.netcdf.handles import opened
 from xletkf.io.restarts.timing import moment_like
+
+if TYPE_CHECKING:
+    import netCDF4
 
 
 def set_time(path: Path, time: Any, fixed: Mapping[str, int], renamed: Mapping[str, str]) -> None:

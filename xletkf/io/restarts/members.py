@@ -6,15 +6,17 @@ import contextlib
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import netCDF4
 import xarray as xr
 
 from xletkf.core.labels import find_member_dim, member_dim_if_any
 from xletkf.core.times import are_one_time, clock_of, kind_of, shown, time_dims
 from xletkf.io import netcdf
 from xletkf.io.restarts.naming import files_of
+
+if TYPE_CHECKING:
+    import netCDF4
 
 
 class Member(NamedTuple):

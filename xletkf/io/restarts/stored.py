@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import netCDF4
 import numpy as np
 
 from xletkf.io import netcdf
 from xletkf.io.netcdf import Packing
+
+if TYPE_CHECKING:
+    import netCDF4
 
 _UNPACKED = ("_FillValue", "missing_value", "_Unsigned", "scale_factor", "add_offset", "valid_")
 _SLABS = 16

@@ -13,7 +13,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 
@@ -80,6 +79,8 @@ def update_copies(
         time: What the variable `time` is to tell, if there is one.
         also: Lazy arrays to compute on the way, so that no chunk is analysed twice.
     """
+    import dask
+
     for part in background.parts.get("time", ()) if time is not None else ():
         for member in copies:
             set_time(member[part], time, background.fixed, background.members[0].renamed[part])
