@@ -12,8 +12,8 @@ import numpy as np
 
 from xletkf.drivers.estimation.variables import Followed
 
-# Where an average may begin, as shares of the record.
-_STARTS = (1.0, 0.9, 0.75, 0.5, 0.25, 0.1)
+# The stretches of a record, as shares of it.
+_EDGES = (0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)
 # The variance of a step over that of the filter, which sets the smoother's memory.
 _STEPS = (np.inf, *np.geomspace(1, 1e-3, 7))
 
@@ -31,17 +31,31 @@ def _variance(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def best_constant(parameter: Followed, means: np.ndarray, weights: np.ndarray) -> Estimate:
-    """The last analysis, or the mean of the last ones, in which the gain's noise cancels.
+    """A weighted mean of the first guess, of stretches of the analyses, and of the last one.
 
-    See Polyak and Juditsky (1992).
+    Under an exact gain the last has all the weight. The noise of a sampled gain cancels in a mean
+    (Polyak and Juditsky 1992). The weights are not negative, and add up to 1 (Breiman 1996).
     """
-    starts = [min(int(share * len(means)), len(means) - 1) for share in _STARTS]
-    errors = [parameter.errors[start:, 1:].mean(axis=0, dtype=float) for start in starts]
+    from scipy.optimize import nnls
+
+    edges = np.unique((np.array(_EDGES) * len(means)).astype(int))
+    stretches = [*map(slice, edges[:-1], edges[1:]), slice(-1, None)]
+    errors = [parameter.errors[each, 1:].mean(axis=0, dtype=float) for each in stretches]
+    errors.insert(0, parameter.errors[0, 1:] - parameter.increments[0, 1:])
     variances = _variance(np.array(errors), weights)
-    live = variances[0] > 0
-    shares = (variances[:, live] / variances[0, live]).mean(axis=1) if live.any() else np.ones(1)
-    variance = parameter.last[2] * shares.min()
-    return Estimate(np.mean(means[starts[shares.argmin()] :], axis=0, dtype=float), variance)
+    # Where the error lies is measured at every point, and how much is left of it at the sample.
+    shape = np.minimum(variances[0], variances[-1])
+    scaled = (np.array(errors) * np.sqrt(weights)[:, None])[..., shape > 0] / np.sqrt(
+        shape[shape > 0]
+    )
+    scaled = scaled.reshape(len(errors), -1).T / np.sqrt(max((shape > 0).sum(), 1))
+    shares = nnls(np.vstack([scaled, np.ones(len(errors))]), np.append(np.zeros(len(scaled)), 1))[0]
+    shares /= shares.sum()
+    parts = [parameter.first[0], *(means[each].mean(axis=0, dtype=float) for each in stretches)]
+    left = np.sum(np.square(scaled @ shares))
+    return Estimate(
+        shares @ np.array(parts), left * np.minimum(parameter.first[2], parameter.last[2])
+    )
 
 
 def best_path(

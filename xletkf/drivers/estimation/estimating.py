@@ -23,10 +23,15 @@ from xletkf.drivers.cycling.truth import rmse_over_time
 from xletkf.drivers.estimation import arguments as checks
 from xletkf.drivers.estimation import constants
 from xletkf.drivers.estimation.concluding import Estimate, best_constant, best_path
-from xletkf.drivers.estimation.learning import Learner, with_radius
+from xletkf.drivers.estimation.learning import Learner, with_radii
 from xletkf.drivers.estimation.members import Budget, run_enlarged, with_given_members
 from xletkf.drivers.estimation.recording import record_method
-from xletkf.drivers.estimation.warnings import doubt_behaviour, doubt_errors, doubt_learning
+from xletkf.drivers.estimation.warnings import (
+    LEAST_LEARNT,
+    doubt_behaviour,
+    doubt_errors,
+    doubt_learning,
+)
 from xletkf.drivers.growing import flat_members, is_free
 
 
@@ -90,7 +95,7 @@ def estimate(
     if any(each.coarse for each in templates.values()):
         warn("coarse= has no effect in estimate, whose passive members need every point's gain.")
     for name, each in templates.items():
-        inflation = 1.0 if name in names else AdaptiveInflation(constants.ADAPTATION, maximum=4.0)
+        inflation = 1.0 if name in names else AdaptiveInflation(constants.ADAPTATION)
         taper = GaspariCohn(1e12) if domain.grid(name) else None
         method[name] = each._with(localization=taper, inflation=inflation, coarse=None)
     plan = checks.plan_of(domain, method, arguments)
@@ -146,7 +151,10 @@ def _conclude(run: xr.Dataset, learner: Learner, plan: Plan, name: str) -> int:
     else:
         best = best_constant(parameter, means, weights)
         learnt = parameter.learnt(best.variance)
-        if np.nanmean(learnt) <= 0:  # Chance has added more error than the data took away.
+        if (
+            np.nanmean(parameter.learnt(parameter.last[2])) <= 0
+            and np.nanmean(learnt) < LEAST_LEARNT
+        ):
             first = flat_members(plan, name)
             best, learnt = Estimate(first.mean(axis=0), first.var(axis=0, ddof=1)), 0 * learnt
     for key, values, kept in zip(
@@ -209,10 +217,8 @@ def _report_noise(run: xr.Dataset, learner: Learner) -> None:
 
 def _learnt_method(learner: Learner, plan: Plan) -> dict[str, LETKF]:
     """For the user's members, who are fewer, and have no passive ones to keep their spread up."""
-    radius = learner.notes["radius"]
-    method = dict(learner.method)
-    if radius is not None:
-        method = with_radius(method, float(f"{radius / constants.WIDENING:.3g}"))
+    radii = {name: each / constants.WIDENING for name, each in learner.notes["radii"].items()}
+    method = with_radii(learner.method, radii)
     for name, each in learner.followed.items():
         (step, length), sizes = _fitted(learner, name), plan.fields.sizes_of(name)
 

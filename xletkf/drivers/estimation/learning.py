@@ -18,18 +18,16 @@ from xletkf.drivers.cycling.ensembles import Callback, EnsembleStore
 from xletkf.drivers.estimation import constants
 from xletkf.drivers.estimation.likelihood import Likelihood, NoiseModel, Source, fit, spectrum
 from xletkf.drivers.estimation.members import Budget
-from xletkf.drivers.estimation.radius import errors_left, ladder
+from xletkf.drivers.estimation.radius import best_radii, errors_left, ladder
 from xletkf.drivers.estimation.variables import Followed
 from xletkf.kernels.layout import USED
 from xletkf.models.members.failures import Redraw
 
 
-def with_radius(method: Mapping[str, LETKF], radius: float) -> dict[str, LETKF]:
-    """The filters, with this half-width for those that are localized."""
-    return {
-        name: each._with(localization=GaspariCohn(radius)) if each.localization else each
-        for name, each in method.items()
-    }
+def with_radii(method: Mapping[str, LETKF], radii: Mapping[str, float]) -> dict[str, LETKF]:
+    """The filters, with these half-widths to three digits."""
+    tapers = {name: GaspariCohn(float(f"{each:.3g}")) for name, each in radii.items()}
+    return {n: f._with(localization=tapers.get(n, f.localization)) for n, f in method.items()}
 
 
 def _copy(targets: np.ndarray, sources: np.ndarray, values: np.ndarray, _: Any) -> None:
@@ -65,7 +63,7 @@ class Learner(Callback):
         self.notes: dict[str, Any] = history.note("estimate")
         if not self.notes:  # A probe walks by its variable's first spread over the record.
             self.notes |= {"behaviours": self.behaviours, "step": cycles.count**-0.5, "review": 0}
-            self.notes |= {"radius": None, "parted": 0, "probability": {}, "moved": []}
+            self.notes |= {"radii": {}, "parted": 0, "probability": {}, "moved": []}
         if self.notes["behaviours"] != self.behaviours:
             raise ValueError(
                 f"The checkpoint was begun with other parameters or another behaviour: "
@@ -87,15 +85,15 @@ class Learner(Callback):
         self._assign_probes()
         widest = max((each.points for each in self.followed.values()), key=lambda p: p.widest)
         self.radii = np.array(ladder(widest.spacing, 2 * widest.widest) if widest.widest else [])
-        self.left = history.series("errors left", (max(len(self.radii), 1),))
+        self.left = history.series("errors left", (len(self.followed), len(self.radii) or 1))
         self.innovations = history.series("innovations", (len(self.kinds), 3 + budget.passive))
         errors = history.carry("error scales", np.ones(len(self.kinds)))
         median, expected = history.carry("noise", np.zeros((2, len(self.sources))))
         self.noise = NoiseModel(errors, median, expected, self.notes["probability"])
         for name in self.state:
             self.noise.probability.setdefault(name, 0.0)
-        if self.notes["radius"] is not None:
-            cycles.revise(with_radius(self.method, self.notes["radius"]))
+        if self.notes["radii"]:
+            cycles.revise(with_radii(self.method, self.notes["radii"]))
 
     def _assign_probes(self) -> None:
         """If they are too few for all lengths, each variable keeps its middle one."""
@@ -203,16 +201,21 @@ class Learner(Callback):
             return anomalies.T, contrasts[1:].T * root
 
         observed = split(predicted.T / np.sqrt(cycles.observed.variance[rows]))
-        for each in (each for each in self.followed.values() if each.points.widest):
-            tried = self._random(cycle, "tried").permutation(len(each.sample))[: constants.TRIED]
-            gaps = each.points.distances(each.places[tried], places)
-            own = split(each.latest[:, tried] / each.unit[tried])
-            self.left[cycle] += errors_left(self.radii, np.nan_to_num(gaps), *own, *observed)
+        for n, each in enumerate(self.followed.values()):
+            if each.points.widest:
+                tried = self._random(cycle, "tried").permutation(len(each.sample))[
+                    : constants.TRIED
+                ]
+                gaps = np.nan_to_num(each.points.distances(each.places[tried], places))
+                own = split(each.latest[:, tried] / each.unit[tried])
+                self.left[cycle, n] = errors_left(self.radii, gaps, *own, *observed)
         left = self.left[self._recent(cycle)].sum(axis=0)
-        radius = float(f"{constants.WIDENING * self.radii[::-1][left[::-1].argmin()]:.3g}")
-        if radius != self.notes["radius"]:
-            self.notes["radius"] = radius
-            cycles.revise(with_radius(self.method, radius))
+        shared, *own_radii = best_radii(self.radii, left, len(self.behaviours))
+        radii = dict(zip(self.behaviours, own_radii, strict=True))
+        radii = {n: radii.get(n, shared) for n, each in self.method.items() if each.localization}
+        if radii != self.notes["radii"]:
+            self.notes["radii"] = radii
+            cycles.revise(with_radii(self.method, radii))
 
     def _recent(self, cycle: int) -> slice:
         return slice(int(constants.FORGOTTEN * (cycle + 1)), cycle + 1)

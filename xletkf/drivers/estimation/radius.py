@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from xletkf.drivers.estimation import constants
+
 # A radius that reaches more observations than this is not tried: the analysis would be too slow.
 _NEAREST = 1000
 
@@ -57,3 +59,19 @@ def errors_left(
         after += np.square(gain).sum(axis=(1, 2))
         left[n] = np.log(after[before > 0] / before[before > 0]).sum() / len(before)
     return left
+
+
+def best_radii(radii: np.ndarray, left: np.ndarray, parameters: int) -> list[float]:
+    """One for all, and one for each parameter, from `left[variable, radius]` with those first.
+
+    One radius keeps the variables in step. But chance swamps a parameter's weak correlations
+    sooner than the state's, so its own stops short of any that would raise its error.
+    """
+    best = radii[::-1][left.sum(axis=0)[::-1].argmin()]
+    found = [constants.WIDENING * best]
+    for own in left[:parameters]:
+        harmless = radii[own <= max(own.min(), 0)].max()
+        found.append(
+            min(found[0], harmless) if harmless < radii[np.isfinite(own)][-1] else found[0]
+        )
+    return [float(each) for each in found]

@@ -12,7 +12,7 @@ from xletkf.core.errors import XletkfWarning, warn
 
 _STRETCHES = 20
 # A point has learnt nothing if it has lost less than this share of its variance.
-_LEAST_LEARNT = 0.1
+LEAST_LEARNT = 0.1
 # The probabilities of a drift that are no answer, and a factor on the errors that is worth telling.
 _UNCLEAR, _FAR_OFF = (0.15, 0.9), 1.5
 
@@ -53,7 +53,7 @@ def doubt_choice(setting: str, values: Sequence[Any], scores: np.ndarray, chosen
 
 def doubt_learning(name: str, learnt: np.ndarray, where: str = "") -> None:
     """Warn of points that have kept their variance. `learnt` is the share that each has lost."""
-    idle, size = int((learnt < _LEAST_LEARNT).sum()), learnt.size
+    idle, size = int((learnt < LEAST_LEARNT).sum()), learnt.size
     if idle > 0.05 * size:
         extent = "" if idle == size else f" at {idle} of its {size} points"
         warn(

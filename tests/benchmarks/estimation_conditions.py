@@ -1,0 +1,108 @@
+"""Score `xl.estimate` on small models, in six conditions, against one pass by hand and the limit.
+
+    python tests/benchmarks/estimation_conditions.py RESULTS.jsonl [--seeds 5] [--first 100]
+    python tests/benchmarks/estimation_conditions.py RESULTS.jsonl --vary
+
+Each run is a line of the file, so a second call does only what is missing. "By hand" is the best of
+four settings for each parameter and condition, picked with the truth. `--vary` halves and doubles
+each of the numbers in `xletkf/drivers/estimation/constants.py`.
+"""
+
+import argparse
+import itertools
+import json
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from estimation_unseen import CONDITIONS, WORLDS, Twin
+
+import xletkf as xl
+from xletkf.drivers.estimation import constants
+
+HAND = {"global": (1e6, False), "wide": (2, True), "medium": (1, True), "narrow": (0.5, True)}
+NUMBERS = {name: value for name, value in vars(constants).items() if name.isupper()}
+
+
+def solve(twin, method):
+    """Each parameter's mean and spread."""
+    if method == "prior":
+        return {n: (twin.ensemble[n].mean("member"), np.nan) for n in twin.parameters}
+    if method == "limit":
+        return twin.limit()
+    if method in HAND:
+        return twin.by_hand(*HAND[method])
+    name, _, factor = method.partition(" x ")
+    changed = {name: type(NUMBERS[name])(NUMBERS[name] * float(factor))} if factor else {}
+    with mock.patch.dict(vars(constants), changed):
+        given = twin.model, twin.ensemble, twin.observations
+        run = xl.estimate(*given, parameters=twin.parameters, **twin.options)
+    return {n: (run[f"{n}_smoothed_mean"], run[f"{n}_smoothed_spread"]) for n in twin.parameters}
+
+
+def scores(twin, method):
+    """The RMSE and the share inside the 90% interval, over the last two thirds of the cycles."""
+    try:
+        found = solve(twin, method)
+    except xl.BlowUpError:
+        return {name: {"rmse": np.inf, "held": 0.0} for name in twin.parameters}
+    figures, late = {}, slice(twin.truth.sizes["time"] // 3, None)
+    for name, (mean, spread) in found.items():
+        error = np.asarray(mean) - twin.truth[name].values
+        held = abs(error) <= 1.645 * np.asarray(spread)
+        figures[name] = {"rmse": np.sqrt(np.mean(error[late] ** 2)), "held": held[late].mean()}
+    return figures
+
+
+def summarize(lines):
+    """Means over the seeds, and then geometric means over the parameters and the models."""
+    keys = ["cond", "model", "name", "seed", "method"]
+    rows = [each | own | {"name": n} for each in lines for n, own in each["figures"].items()]
+    table = pd.DataFrame(rows).set_index(keys)
+    runs, held = table.rmse.unstack(), table.held.unstack()
+    ours, models = runs.dropna(subset="estimate"), keys[:2]
+    errors = ours.groupby(keys[:3]).mean()
+    rivals = {"by hand": errors[errors.columns.intersection(HAND)].min(axis=1)}
+    rivals |= {"limit": errors.get("limit", np.nan), "prior": errors.prior}
+    logs = pd.DataFrame({key: np.log(errors.estimate / each) for key, each in rivals.items()})
+    logs = logs.assign(held=np.log(held.estimate.groupby(keys[:3]).mean())).groupby(models).mean()
+    print(np.exp(logs).round(2), np.exp(logs.groupby("cond").mean()).round(2), sep="\n\n")
+    worse = ours[ours.estimate > ours.prior * (1 + 1e-9)]
+    print(f"\nWorse than the prior: {len(worse)} of {len(ours)}\n{worse.estimate / worse.prior}")
+    for method in (each for each in runs if " x " in each):
+        ratio = np.exp(np.log(runs[method] / runs.estimate).mean())
+        print(f"{method:24} error x {ratio:.2f}, held {held[method].mean():.0%}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("results", type=Path)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--first", type=int, default=100, help="the first seed")
+    parser.add_argument("--vary", action="store_true", help="one seed, with noise on the state")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", xl.XletkfWarning)
+    options.results.touch()
+    lines = [json.loads(line) for line in options.results.read_text().splitlines()]
+    done = {(each["seed"], each["cond"], each["model"], each["method"]) for each in lines}
+    seeds = range(options.first, options.first + (1 if options.vary else options.seeds))
+    for seed, cond, model in itertools.product(seeds, CONDITIONS, WORLDS):
+        world, methods = WORLDS[model](), ["prior", "estimate"]
+        methods += list(HAND) if world.coords else ["global", "medium"]
+        methods += ["limit"] if cond == "perfect" else []
+        if options.vary and cond == "state noise":
+            methods += [f"{name} x {factor}" for name in NUMBERS for factor in (0.5, 2)]
+        methods = [each for each in methods if (seed, cond, model, each) not in done]
+        twin = Twin(world, seed, cond) if methods else None
+        for method in methods:
+            line = {"seed": seed, "cond": cond, "model": model, "method": method}
+            lines.append(line | {"figures": scores(twin, method)})
+            with options.results.open("a") as file:
+                print(json.dumps(lines[-1]), file=file)
+    summarize(lines)
+
+
+if __name__ == "__main__":
+    main()
