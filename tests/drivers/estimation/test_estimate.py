@@ -9,7 +9,8 @@ import stored_jobs as jobs
 import xarray as xr
 
 import xletkf as xl
-from xletkf.drivers.estimation.warnings import doubt_choice
+from xletkf.drivers.cycling import run_so_far
+from xletkf.drivers.tuning.choosing import doubt_choice
 
 pytestmark = pytest.mark.filterwarnings("ignore::xletkf.EstimationWarning")
 SITES, RING = 24, xl.Cartesian("x", period=24)
@@ -243,6 +244,9 @@ def test_the_passes_of_release_3be8455_are_left_as_they_are(tmp_path):
         run = jobs.estimate(folder, jobs.Calls())
     assert before == {path: path.read_bytes() for path in before}
     old = xl.load(jobs.STORED / "estimate.nc")
+    xr.testing.assert_equal(run_so_far(folder).source_mean, run.source_mean)
+    passes = [run_so_far(folder / f"pass{n}").source_mean for n in (1, 2, 3, 4)]
+    assert any(np.array_equal(each, old.source_mean) for each in passes)
     xl.save(run, tmp_path / "new.nc")
     run = xl.load(tmp_path / "new.nc")
     assert old.attrs.keys() <= run.attrs.keys()

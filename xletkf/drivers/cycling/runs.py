@@ -31,6 +31,7 @@ _MEANINGS = {
     **{"increment": "analysis minus background mean of", "ensemble": "analysis of"},
 }
 _LABELS, _CALENDAR_UNITS = "labels", "microseconds since 1970-01-01"
+PASSES = "passes"  # the folder of `estimate` in a checkpoint
 _NUMBERS_AT_ONCE = 2**17
 _REPORTED = ("value", "error_variance", "innovation", "residual", "predicted_std", "used", "status")
 
@@ -287,18 +288,28 @@ def keep_labels(cycles: Cycles, trend_before: float) -> None:
 def run_so_far(checkpoint: str | os.PathLike[str]) -> xr.Dataset:
     """The means, spreads and scores of the cycles that a run has saved. It may still be going.
 
-    It takes no lock, writes nothing and loads no pickle.
+    It takes no lock, writes nothing and loads no pickle. The passes of an earlier release's
+    `estimate` hold no labels, and take those of the new passes beside them.
     """
     folder = Path(checkpoint).expanduser()
-    if not (folder / f"{_LABELS}.zip").is_file():
+    folder = folder / PASSES if (folder / PASSES).is_dir() else folder
+    is_old_pass = folder.name.removeprefix("pass").isdecimal() and not any(
+        folder.glob(f"{_LABELS}*")
+    )
+    labelled = folder.with_name(PASSES) if is_old_pass else folder
+    if not (labelled / f"{_LABELS}.zip").is_file():
         raise ValueError(
             f"{checkpoint} holds no labels of a run: it is a calibration's, or an earlier release "
             "made it. Repeat the call that made it, and open its result."
         )
-    done, labels = finished_count(folder), read_kept(folder, _LABELS)
+    done, labels = finished_count(folder), read_kept(labelled, _LABELS)
     if not done:
         raise ValueError(f"The run in {checkpoint} has not finished a cycle yet.")
     counts = [math.prod(sizes.values()) for sizes, _ in labels["variables"].values()]
+    if is_old_pass and (folder / "mean.rows").stat().st_size != 8 * len(labels["times"]) * sum(
+        counts
+    ):
+        raise ValueError(f"{checkpoint} is of another problem than the passes beside it.")
     variables = _scores(
         np.array(read_series(folder, "scores", (done, layout.SCORE_SIZE))), labels["trend"]
     )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xletkf.drivers.estimation import constants
 from xletkf.drivers.estimation.variables import Followed
 
 # The stretches of a record, as shares of it.
@@ -51,6 +52,10 @@ def best_constant(parameter: Followed, means: np.ndarray, weights: np.ndarray) -
     scaled = scaled.reshape(len(errors), -1).T / np.sqrt(max((shape > 0).sum(), 1))
     shares = nnls(np.vstack([scaled, np.ones(len(errors))]), np.append(np.zeros(len(scaled)), 1))[0]
     shares /= shares.sum()
+    if np.sum(np.square(scaled @ shares)) > (1 - constants.WORTH_MIXING) * np.sum(
+        scaled[:, -1] ** 2
+    ):
+        shares = np.eye(len(shares))[-1]
     parts = [parameter.first[0], *(means[each].mean(axis=0, dtype=float) for each in stretches)]
     left = np.sum(np.square(scaled @ shares))
     return Estimate(

@@ -23,5 +23,8 @@ ADAPTATION = 0.04
 PROTECTED_SHARE = 0.5
 # A parameter's noise stops at this many first spreads, as where nothing is observed.
 CEILING = 2.0
+# A constant is its last analysis unless a mixture removes this share of the error variance. Fitted
+# weights find a little by chance.
+WORTH_MIXING = 0.1
 # How many columns of a variable are followed, and at how many of them the radii are tried.
 SAMPLED, TRIED = 128, 32

@@ -19,6 +19,7 @@ from xletkf.core.errors import check_count, warn
 from xletkf.drivers.cycling.assimilation import first_fields
 from xletkf.drivers.cycling.cycles import Model
 from xletkf.drivers.cycling.files import are_files, run_on_files
+from xletkf.drivers.cycling.runs import PASSES
 from xletkf.drivers.cycling.truth import rmse_over_time
 from xletkf.drivers.estimation import arguments as checks
 from xletkf.drivers.estimation import constants
@@ -124,12 +125,12 @@ def estimate(
 
 
 def _own_folder(checkpoint: Path) -> Path:
-    if (checkpoint / "pass1").exists() and not (checkpoint / "passes").exists():
+    if (checkpoint / "pass1").exists() and not (checkpoint / PASSES).exists():
         warn(
             f"The checkpoint {checkpoint} holds the passes of an earlier release, which this one "
             "cannot go on with. They are left as they are, and new ones start beside them."
         )
-    return checkpoint / "passes"
+    return checkpoint / PASSES
 
 
 def _conclude(run: xr.Dataset, learner: Learner, plan: Plan, name: str) -> int:

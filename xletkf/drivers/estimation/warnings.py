@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from xletkf.core.errors import XletkfWarning, warn
 
-_STRETCHES = 20
 # A point has learnt nothing if it has lost less than this share of its variance.
 LEAST_LEARNT = 0.1
 # The probabilities of a drift that are no answer, and a factor on the errors that is worth telling.
@@ -19,36 +16,6 @@ _UNCLEAR, _FAR_OFF = (0.15, 0.9), 1.5
 
 class EstimationWarning(XletkfWarning):
     """The observations say little about a parameter or a setting."""
-
-
-def is_worse(scores: np.ndarray, others: np.ndarray, errors: float = 2.0) -> bool:
-    """Whether scores along time exceed the others by so many standard errors."""
-    if not np.isfinite(scores).any() or np.isinf(scores).any():
-        return bool(np.isinf(scores).any() and not np.isinf(others).any())
-    excess = (scores - others)[np.isfinite(scores - others)]
-    if len(excess) < 2:
-        return False
-    means = np.array([each.mean() for each in np.array_split(excess, min(len(excess), _STRETCHES))])
-    return bool(means.mean() > errors * means.std(ddof=1) / math.sqrt(len(means)))
-
-
-def doubt_choice(setting: str, values: Sequence[Any], scores: np.ndarray, chosen: int) -> None:
-    """Warn if `scores[candidate, time]` are flat, or still fall at the end of the candidates."""
-    if len(values) < 3:
-        return
-    span = f"from {values[0]} to {values[-1]}"
-    if not any(is_worse(each, scores[chosen]) for each in scores):
-        warn(
-            f"The scores are flat in the {setting}: all values {span} do equally well within the "
-            f"noise, so {values[chosen]} is a guess.",
-            EstimationWarning,
-        )
-    elif chosen in (0, len(values) - 1) and is_worse(scores[abs(chosen - 1)], scores[chosen]):
-        warn(
-            f"The best {setting}, {values[chosen]}, lies at the edge of the range {span}. "
-            "A value beyond it may do better.",
-            EstimationWarning,
-        )
 
 
 def doubt_learning(name: str, learnt: np.ndarray, where: str = "") -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +20,7 @@ from xletkf.analysis.localization import GaspariCohn, Taper, Window
 from xletkf.analysis.network import Operator
 from xletkf.analysis.problem import Problem
 from xletkf.analysis.table import check_layout
-from xletkf.core.errors import BlowUpError, check_count
+from xletkf.core.errors import BlowUpError, check_count, warn
 from xletkf.core.geometry import Geometries
 from xletkf.core.threads import in_a_worker, single_threaded
 from xletkf.drivers.cycling import assimilate
@@ -36,7 +37,7 @@ from xletkf.drivers.estimation.arguments import (
     templates_of,
 )
 from xletkf.drivers.estimation.members import Budget, run_enlarged
-from xletkf.drivers.estimation.warnings import doubt_choice, doubt_learning
+from xletkf.drivers.estimation.warnings import EstimationWarning, doubt_learning
 from xletkf.drivers.tuning import candidates
 from xletkf.drivers.tuning.search import Axis, Point, search
 from xletkf.models import CompiledModel
@@ -205,6 +206,36 @@ def _doubt(space: _Space, errors: Mapping[Point, np.ndarray], chosen: Point) -> 
         if axis is not candidates.INFLATIONS and not (axis.prefers_low and chosen[number] == 0):
             values, scores = [axis.values[i] for i in tried], [errors[line[i]] for i in tried]
             doubt_choice(name, values, np.array(scores), tried.index(chosen[number]))
+
+
+def _is_worse(scores: np.ndarray, others: np.ndarray, errors: float = 2.0) -> bool:
+    """Whether scores along time exceed the others by so many standard errors."""
+    if not np.isfinite(scores).any() or np.isinf(scores).any():
+        return bool(np.isinf(scores).any() and not np.isinf(others).any())
+    excess = (scores - others)[np.isfinite(scores - others)]
+    if len(excess) < 2:
+        return False
+    means = np.array([each.mean() for each in np.array_split(excess, min(len(excess), _STRETCHES))])
+    return bool(means.mean() > errors * means.std(ddof=1) / math.sqrt(len(means)))
+
+
+def doubt_choice(setting: str, values: Sequence[Any], scores: np.ndarray, chosen: int) -> None:
+    """Warn if `scores[candidate, time]` are flat, or still fall at the end of the candidates."""
+    if len(values) < 3:
+        return
+    span = f"from {values[0]} to {values[-1]}"
+    if not any(_is_worse(each, scores[chosen]) for each in scores):
+        warn(
+            f"The scores are flat in the {setting}: all values {span} do equally well within the "
+            f"noise, so {values[chosen]} is a guess.",
+            EstimationWarning,
+        )
+    elif chosen in (0, len(values) - 1) and _is_worse(scores[abs(chosen - 1)], scores[chosen]):
+        warn(
+            f"The best {setting}, {values[chosen]}, lies at the edge of the range {span}. "
+            "A value beyond it may do better.",
+            EstimationWarning,
+        )
 
 
 def _doubt_learning(fields: Fields, arguments: Mapping[str, Any], names: list[str]) -> None:
