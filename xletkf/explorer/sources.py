@@ -74,7 +74,7 @@ def gathered(
 def _opened(source: Any, grid: Any, record: int | None) -> xr.Dataset:
     paths = paths_of(source)
     if len(paths) == 1 and paths[0].is_dir():
-        if (paths[0] / "checkpoint.json").exists():
+        if any((paths[0] / each / "checkpoint.json").exists() for each in ("", "passes")):
             return run_so_far(paths[0])
         paths = sorted(
             each for each in paths[0].iterdir() if each.is_file() and netcdf.is_netcdf(each)
