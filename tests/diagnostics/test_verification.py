@@ -44,7 +44,7 @@ def test_the_scores_are_those_of_xskillscore():
 
 def test_exact_observations_everywhere_score_as_the_truth_does():
     obs = xl.observations(TRUTH, error_std=1, variable="v")
-    for by in (None, ["lead", "half"], []):
+    for by in (None, "init", ["lead", "half"], []):
         ours = xl.verify(FORECASTS, obs, by=by, reference=TRUTH.rename("v") + 2)
         xr.testing.assert_allclose(ours, xl.verify(FORECASTS, TRUTH, by=by, reference=TRUTH + 2))
     np.testing.assert_allclose(ours.v_skill, 1 - rms(ERRORS, ...) / 2)
@@ -93,6 +93,7 @@ def test_a_run_scores_as_it_scored_itself():
         np.testing.assert_allclose(scores.forcing_rmse, run.forcing_rmse)
         np.testing.assert_allclose(scores.state_spread, rms(run.state_spread, "site"))
     assert "state_crps" in scores
+    assert not xl.verify(run, experiment.run(keep=["ensembles", "observations"])).state_rmse.any()
 
 
 @pytest.mark.parametrize(
@@ -102,6 +103,8 @@ def test_a_run_scores_as_it_scored_itself():
         (TRUTH[:, ::-1], {}, "do not match along 'site'"),
         (TRUTH.expand_dims(member=2), {}, "select one member"),
         (TRUTH.to_dataset(name="w"), {}, "none of the states'"),
+        (TRUTH.expand_dims(level=2), {}, "truth lies along 'level'"),
+        (TRUTH, {"reference": FORECASTS[1:]}, "the states and the reference"),
         (TRUTH, {"by": "laed"}, "lead"),
         (TRUTH, {"operator": len}, "operator= needs observations"),
         (TRUTH, {"weights": xr.DataArray([1.0], dims="x")}, "weights lie along"),

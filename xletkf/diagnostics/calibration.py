@@ -47,7 +47,7 @@ def crps(
     member = ensemble_dim(field, member_dim)
     errors = field - matching_truth(field, truth, member)
     scores = xr.apply_ufunc(
-        _crps_of_errors,
+        crps_of_errors,
         errors if errors.chunks is None else errors.chunk({member: -1}),
         input_core_dims=[[member]],
         kwargs={"fair": fair},
@@ -58,7 +58,7 @@ def crps(
     return described(result, "crps", "CRPS", field.attrs.get("units"))
 
 
-def _crps_of_errors(errors: np.ndarray, fair: bool) -> np.ndarray:
+def crps_of_errors(errors: np.ndarray, fair: bool) -> np.ndarray:
     """Sorted, the k**2 differences become one weighted sum."""
     count = errors.shape[-1]
     weights = (2 * np.arange(count) - count + 1) / (count * (count - 1 if fair else count))

@@ -21,11 +21,12 @@ from xletkf.core.labels import require_same_labels
 from xletkf.core.quantities import nearest_turn, period_of
 from xletkf.core.reducing import as_field, checked_weights, described, matching_truth
 from xletkf.core.units import same_units
-from xletkf.diagnostics.calibration import crps
+from xletkf.diagnostics.calibration import crps_of_errors
 from xletkf.diagnostics.metrics import skill
 from xletkf.drivers.cycling.runs import is_run
 from xletkf.drivers.forecasting.observing import Observer
 from xletkf.drivers.forecasting.states import (
+    analyses_of,
     fields_of,
     find_times,
     is_forecast,
@@ -34,6 +35,7 @@ from xletkf.drivers.forecasting.states import (
 )
 
 By = str | xr.DataArray | Sequence[str | xr.DataArray] | None
+_TERM, _REFERENCE_MEMBER = "xletkf_term", "reference_member"
 
 
 class Comparison(NamedTuple):
@@ -72,7 +74,7 @@ def verify(
 
     Args:
         states: Anything that `predict` takes. Of a run, `keep="ensembles"` is needed for the CRPS.
-        truth: States along `time`, one constant state, or observations.
+        truth: States along `time`, one constant state, a run's means, or observations.
         by: The dimensions or coordinates to keep apart, such as `["lead", "station"]`, or named
             DataArrays of labels. All else is averaged over. By default `lead`, or else `time`.
         reference: States to compare with, such as a free run, other forecasts or a climatology.
@@ -95,6 +97,8 @@ def verify(
     observer = Observer(
         geometry, operator, mask, grid, derived, log_pressure, convert_units, footprint
     )
+    if is_run(truth):  # Its means are the best that is known.
+        truth = analyses_of(truth.drop_vars([n for n in truth if str(n).endswith("_ensemble")]))
     if isinstance(truth, xr.Dataset) and "obs" in truth.dims and "value" in truth.variables:
         comparisons = _with_observations(fields, has_members, truth, others, observer)
     else:
@@ -106,7 +110,7 @@ def verify(
     parts, known = [], set[Hashable]()
     for each in comparisons:
         terms = _terms(each, fields.member_dim, fair)
-        known |= {*terms.dims, *terms.coords}
+        known |= {*terms.dims, *terms.coords} - {_TERM}
         parts.append(_scores(each, _sums(terms, weights, labels)))
     for label in labels:
         if isinstance(label, str) and label not in known:
@@ -123,14 +127,8 @@ def verify(
 
 def _reference(reference: Any, member_dim: str | None) -> tuple[Fields, bool]:
     return fields_of(
-        reference, member_dim if member_dim in getattr(reference, "dims", ()) else None
+        reference, member_dim if member_dim in getattr(reference, "dims", ()) else None, "reference"
     )
-
-
-def _mean(data: xr.DataArray, dim: str, period: float) -> xr.DataArray:
-    if period:
-        data = nearest_turn(data, data.isel({dim: 0}, drop=True), period)  # type: ignore
-    return data.mean(dim, skipna=False)
 
 
 def _with_observations(
@@ -143,8 +141,15 @@ def _with_observations(
     predicted, converted = observer.read(fields, has_members, observations)
     other = None if reference is None else observer.read(*reference, observations)[0]
     if reference is not None and other is not None:
-        other = other.rename({reference[0].member_dim: "reference_member"})
-        require_same_labels(predicted, other, "the states and the reference")
+        other = other.rename({reference[0].member_dim: _REFERENCE_MEMBER})
+        _like(
+            predicted, other.isel({_REFERENCE_MEMBER: 0}, drop=True), fields.member_dim, "reference"
+        )
+    if is_forecast(fields.dataset):
+        valid = valid_times(fields.dataset).transpose("lead", "init").values
+        rows = [find_times(predicted["time"].values, each, "the forecasts")[0] for each in valid]
+        init = fields.dataset.variables["init"]
+        predicted = predicted.assign_coords(init=(("lead", "obs"), init.values[rows], init.attrs))
     lone = fields.names[0] if len(fields.names) == 1 and observer.operator is None else "value"
     names = column(converted, "variable") if "variable" in converted.variables else [lone]
     codes, distinct = pd.factorize(np.broadcast_to(names, converted.sizes["obs"]))
@@ -166,7 +171,7 @@ def _with_truth(
     for name in ("operator", "footprint", "log_pressure", "convert_units"):
         if (setting := getattr(observer, name)) is not None and setting is not False:
             raise ValueError(f"{name}= needs observations to verify against, not a truth.")
-    true, has_members = fields_of(truth, None)
+    true, has_members = fields_of(truth, None, "truth")
     if has_members:
         raise ValueError(f"The truth lies along {true.member_dim!r}; select one member.")
     ours = _Variables(fields, observer)
@@ -179,12 +184,17 @@ def _with_truth(
         raise ValueError(f"The reference has {others.names}, but none of {shared}.")
     for name in shared:
         estimate, other, spread = ours[name], None, None
-        known = _like(estimate, truths[name].isel(member=0), fields.member_dim)
+        known = _like(estimate, truths[name].isel(member=0), fields.member_dim, "truth")
         for dry in (each.domain.land(name).dry for each in (ours, truths)):
             known = known if dry is None else known.where(~xr.DataArray(dry))
         if others and name in others.names:
-            other = others[name].rename({others.fields.member_dim: "reference_member"})
-            _like(estimate, other.isel(reference_member=0, drop=True), fields.member_dim)
+            other = others[name].rename({others.fields.member_dim: _REFERENCE_MEMBER})
+            _like(
+                estimate,
+                other.isel({_REFERENCE_MEMBER: 0}, drop=True),
+                fields.member_dim,
+                "reference",
+            )
         if is_run(given) and fields.members == 1 and f"{name}_spread" in given:
             spread = xr.DataArray(given.variables[f"{name}_spread"])
         yield Comparison(name, estimate.attrs, estimate, known, other, spread)
@@ -210,11 +220,14 @@ class _Variables:
         return field.assign_attrs(variable.attrs)
 
 
-def _like(estimate: xr.DataArray, other: xr.DataArray, member_dim: str) -> xr.DataArray:
+def _like(estimate: xr.DataArray, other: xr.DataArray, member_dim: str, what: str) -> xr.DataArray:
     """The other, refused unless it lies on the estimate's points and is in its units."""
+    for dim in set(other.dims) - set(estimate.dims):
+        raise ValueError(f"The {what} lies along {dim!r}, but the states do not. Select along it.")
+    require_same_labels(estimate, other, f"the states and the {what}")
     ours, theirs = (each.attrs.get("units") for each in (estimate, other))
     if ours and theirs and not same_units(str(ours), str(theirs)):
-        raise ValueError(f"The states are in {ours!r}, but are compared with {theirs!r}.")
+        raise ValueError(f"The states are in {ours!r}, but the {what} is in {theirs!r}.")
     return matching_truth(estimate, other, member_dim)
 
 
@@ -248,44 +261,79 @@ def _matched(other: Fields, fields: Fields, what: str) -> Fields:
     return replace(other, dataset=theirs.assign(known))
 
 
-def _terms(comparison: Comparison, member_dim: str, fair: bool) -> xr.Dataset:
-    """What each point adds to the sums. `count` and `pairs` say whether it adds anything."""
+def _errors(members: np.ndarray, truth: np.ndarray, period: float) -> np.ndarray:
+    """`[..., member]`. Directions stay together, with their mean within half a turn."""
+    errors = members - truth[..., None]
+    if not period:
+        return errors
+    errors = nearest_turn(errors, errors[..., :1], period)
+    mean = errors.mean(axis=-1, keepdims=True)
+    return errors - mean + nearest_turn(mean, np.zeros(()), period)
+
+
+def _point_terms(
+    members: np.ndarray,
+    truth: np.ndarray,
+    spread: np.ndarray,
+    reference: np.ndarray | None = None,
+    *,
+    names: list[str],
+    period: float,
+    fair: bool,
+) -> np.ndarray:
+    """What each point adds to the sums, as `[..., term]`."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        errors = _errors(members, truth, period)
+        # A point that only some members lack is a failure, which the scores must show.
+        counted, error = ~np.isnan(members).all(axis=-1) & ~np.isnan(truth), errors.mean(axis=-1)
+        terms = {"count": 1.0, "weight": 1.0, "square": error**2, "bias": error}
+        if "crps" in names:
+            terms |= {"variance": errors.var(axis=-1, ddof=1), "crps": crps_of_errors(errors, fair)}
+        else:
+            terms["variance"] = spread**2
+        if reference is not None:
+            other = _errors(reference, truth, period).mean(axis=-1)
+            paired = {"pairs": 1.0, "paired": error**2, "other": other**2}
+            terms |= {key: np.where(np.isnan(other), 0.0, each) for key, each in paired.items()}
+    return np.stack([np.where(counted, terms[name], 0.0) for name in names], axis=-1)
+
+
+def _terms(comparison: Comparison, member_dim: str, fair: bool) -> xr.DataArray:
+    """One array for all scores, so that a lazy forecast is let go as soon as it has been read."""
     name, attrs, estimate, truth, reference, spread = comparison
-    period = period_of(name, attrs)
+    names = ["count", "weight", "square", "bias"]
+    has_members = estimate.sizes[member_dim] > 1
+    names += ["variance", "crps"] if has_members else ["variance"] * (spread is not None)
+    names += ["pairs", "paired", "other"] * (reference is not None)
 
-    def errors_of(members: xr.DataArray, dim: str) -> xr.DataArray:
-        errors = members - truth
-        if not period:
-            return errors
-        mean = _mean(errors, dim, period)
-        return nearest_turn(errors, mean, period) - mean + nearest_turn(mean, 0, period)  # type: ignore
+    def whole(members: xr.DataArray, dim: str) -> xr.Variable:
+        return members.variable.chunk({dim: -1}) if members.chunks else members.variable
 
-    errors = errors_of(estimate, member_dim)
-    # A point that only some members lack is a failure, which the scores must show.
-    counted = estimate.notnull().any(member_dim) & truth.notnull()
-    error = errors.mean(member_dim, skipna=False)
-    terms = {"square": error**2, "bias": error}
-    if estimate.sizes[member_dim] > 1:
-        terms["variance"] = errors.var(member_dim, ddof=1, skipna=False)
-        terms["crps"] = crps(errors, 0.0, [], fair=fair, member_dim=member_dim)
-    elif spread is not None:
-        terms["variance"] = spread**2
-    terms = {key: each.where(counted, 0.0) for key, each in terms.items()} | {"count": counted}
-    if reference is not None:
-        other = errors_of(reference, "reference_member").mean("reference_member", skipna=False)
-        pairs = counted & other.notnull()
-        paired = {"paired": (error**2).where(pairs, 0.0), "other": (other**2).where(pairs, 0.0)}
-        terms |= paired | {"pairs": pairs}
-    return xr.Dataset({key: each.variable for key, each in terms.items()}, counted.coords)
+    others = [] if reference is None else [whole(reference, _REFERENCE_MEMBER)]
+    terms = xr.apply_ufunc(
+        _point_terms,
+        *(whole(estimate, member_dim), truth.variable),
+        xr.Variable((), np.nan) if spread is None else spread.variable,
+        *others,
+        kwargs={"names": names, "period": period_of(name, attrs), "fair": fair},
+        input_core_dims=[[member_dim], [], [], *[[_REFERENCE_MEMBER]] * len(others)],
+        output_core_dims=[[_TERM]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {_TERM: len(names)}},
+    )
+    labels = {**truth.coords.variables, **estimate.coords.variables}
+    coords = {key: each for key, each in labels.items() if set(each.dims) <= set(terms.dims)}
+    return xr.DataArray(terms, {**coords, _TERM: names})
 
 
-def _sums(terms: xr.Dataset, weights: xr.DataArray | None, by: list[Any]) -> xr.Dataset:
+def _sums(terms: xr.DataArray, weights: xr.DataArray | None, by: list[Any]) -> xr.Dataset:
     """The weighted sums for each label. A variable is not kept apart by what it does not have."""
-    count = terms["count"]
-    if weights is not None and set(as_field("weights", weights).dims) & set(count.dims):
-        weights = checked_weights(count, weights)
-        terms, count = terms.where(weights > 0, 0) * weights, count & (weights > 0)
-    terms, names = terms.assign(weight=terms["count"] * 1.0, count=count), []
+    if weights is not None and set(as_field("weights", weights).dims) & set(terms.dims):
+        weight = checked_weights(terms, weights).variable
+        factors = xr.where(terms[_TERM].variable.to_base_variable() == "count", 1.0, weight)
+        terms = (terms * factors).where(xr.DataArray(weight > 0), 0.0)
+    names = []
     for label in by:
         if isinstance(label, xr.DataArray):
             if label.name is None:
@@ -295,14 +343,14 @@ def _sums(terms: xr.Dataset, weights: xr.DataArray | None, by: list[Any]) -> xr.
             require_same_labels(terms, label, "the states and by=")
             terms, label = terms.assign_coords({label.name: label.variable}), label.name
         names += [label] * (label in terms.dims or label in terms.coords)
-    kept = {dim for name in names for dim in terms[name].dims}
-    sums = terms.sum([dim for dim in terms.dims if dim not in kept], skipna=False)
+    kept = {dim: size for name in names for dim, size in terms[name].sizes.items()}
+    sums = terms.sum([dim for dim in terms.dims if dim not in (*kept, _TERM)], skipna=False)
     if set(names) <= set(terms.dims):
-        return sums.transpose(*names)
+        return sums.transpose(*names, _TERM).to_dataset(_TERM)
+    values = sums.transpose(*kept, _TERM).values.reshape(-1, sums.sizes[_TERM])
+    table = pd.DataFrame(values, columns=sums[_TERM].values)
+    keys = [pd.Series(terms[n].variable.set_dims(kept).values.ravel(), name=n) for n in names]
     # pandas would take NaN for 0.
-    sizes = {dim: sums.sizes[dim] for dim in kept}
-    table = pd.DataFrame({n: sums[n].variable.set_dims(sizes).values.ravel() for n in sums})
-    keys = [pd.Series(terms[n].variable.set_dims(sizes).values.ravel(), name=n) for n in names]
     grouped = table.groupby(keys).sum().where(~table.isna().groupby(keys).any()).to_xarray()
     return grouped.assign_coords({n: (n, grouped[n].values, terms[n].attrs) for n in names})
 

@@ -360,30 +360,29 @@ def _lazily(model: Model, jobs: list[tuple[Fields, Schedule]], masks: Masked) ->
 
     from xletkf.core.graphs import constant
 
-    step, results, previous = constant(functools.partial(_step, model, masks)), [], None
+    step, results, before = constant(functools.partial(_step, model, masks)), [], None
     for fields, schedule in jobs:
-        dataset, dim, parts = fields.dataset, fields.member_dim, list[Arrays]()
-        size = 1 if isinstance(model, PerMember) else fields.members
-        if size < fields.members:
-            dataset = dataset.assign_coords({dim: dataset[dim]})
-        empty = replace(fields, dataset=xr.Dataset())
-        for first in range(0, fields.members, size):
-            block = dataset.isel({dim: slice(first, first + size)})
-            is_lazy = any(each.chunks for each in block.variables.values())
-            state, states = delayed(block) if is_lazy else constant(block), []
-            for span in zip(schedule.departures, schedule.stops, strict=True):
-                state = delayed(operator.call)(step, constant((empty, *span)), state, previous)
-                states.append(state)
-            # A program's members have one folder each, so its forecasts take turns.
-            previous = delayed(id)(state) if isinstance(model, Program) else None
-            parts.append({})
-            for name in _moving(fields):
-                like = block.variables[name].transpose(dim, ...)
-                picked = [delayed(_values)(each, name, like.dims) for each in states]
-                parts[-1][name] = da.stack(
-                    [da.from_delayed(x, like.shape, like.dtype) for x in picked]
-                )
-        results.append({name: da.concatenate([x[name] for x in parts], 1) for name in parts[0]})
+        dataset, dim = fields.dataset, fields.member_dim
+        blocks = [dataset]
+        if isinstance(model, PerMember):
+            labelled = dataset.assign_coords({dim: dataset[dim]})
+            blocks = [labelled.isel({dim: [member]}) for member in range(fields.members)]
+        is_lazy = any(each.chunks for each in dataset.variables.values())
+        states = [delayed(block) if is_lazy else constant(block) for block in blocks]
+        likes = {name: blocks[0].variables[name].transpose(dim, ...) for name in _moving(fields)}
+        series: Arrays = {name: [] for name in likes}
+        # A program's members have one folder each, so its forecasts take turns.
+        before = before if isinstance(model, Program) else None
+        for span in zip(schedule.departures, schedule.stops, strict=True):
+            job = constant((replace(fields, dataset=xr.Dataset()), *span))
+            states = [delayed(operator.call)(step, job, state, before) for state in states]
+            # Members keep in step, or the first one's whole history would wait for the others'.
+            before = delayed(len)(states)
+            for name, like in likes.items():
+                parts = [delayed(_values)(state, name, like.dims) for state in states]
+                parts = [da.from_delayed(part, like.shape, like.dtype) for part in parts]
+                series[name].append(da.concatenate(parts))
+        results.append({name: da.stack(each) for name, each in series.items()})
     return results
 
 

@@ -69,14 +69,14 @@ def analyses_of(run: xr.Dataset) -> Any:
     return states[names[0]].rename(final.name) if isinstance(final, xr.DataArray) else states
 
 
-def fields_of(states: Any, member_dim: str | None) -> tuple[Fields, bool]:
+def fields_of(states: Any, member_dim: str | None, what: str = "states") -> tuple[Fields, bool]:
     """Any states as an ensemble, and whether they had members. A lone state is the only member."""
     if runs.is_run(states):
         given, states = states.attrs.get("member_dim"), analyses_of(states)
         member_dim = given if given in states.dims else None
     if not isinstance(states, xr.DataArray | xr.Dataset):
         raise ValueError(
-            f"The states must be a DataArray, a Dataset or a run, not {type(states).__name__}."
+            f"The {what} must be a DataArray, a Dataset or a run, not {type(states).__name__}."
         )
     found, name = member_dim_if_any(states, member_dim), None
     if is_array := isinstance(states, xr.DataArray):
@@ -91,7 +91,9 @@ def fields_of(states: Any, member_dim: str | None) -> tuple[Fields, bool]:
         states = states.assign({key: _along(states.variables[key], "member") for key in real})
     fields = Fields(states, found or "member", is_array, name)
     if not fields.real_names:
-        raise ValueError("The states hold no real numbers. Convert them with .astype(float).")
+        raise ValueError(
+            f"There are no real numbers in the {what}. Convert them with .astype(float)."
+        )
     for dim in ("lead", "init") if is_forecast(states) else ():
         if dim not in states.dims:  # one was selected
             names = [n for n in (dim, "valid_time", *fields.names) if n in states.variables]
