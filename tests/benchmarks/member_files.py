@@ -75,7 +75,7 @@ def cycle(folder, *flags):
         with contextlib.suppress(psutil.Error):
             family = [process, *process.children(recursive=True)]
             peak = max(peak, sum(each.memory_info().rss for each in family))
-        time.sleep(0.05)
+        time.sleep(0.25)
     return process.returncode, peak
 
 
