@@ -1,5 +1,7 @@
 """`iterations=`, against the plain filter where the model is linear, and else the oracle."""
 
+import warnings
+
 import numpy as np
 import oracle
 import pandas as pd
@@ -209,3 +211,12 @@ class Idle(xl.Filter):
 def test_what_it_cannot_serve_is_refused_by_name(method, iterations):
     with pytest.raises(ValueError, match="iterations"):
         xl.assimilate(mixing, FIRST, observed([1]), method, iterations=iterations)
+
+
+def test_estimate_iterates_with_its_passive_members():
+    experiment = xl.experiments.spatial(cycles=30, sites=12, observations=12, cycle_length=0.2)
+    model, ensemble, obs, _, truth = experiment.setup()
+    with warnings.catch_warnings(action="ignore"):  # The record is short.
+        run = xl.estimate(model, ensemble, obs, parameters="forcing", iterations=3, truth=truth)
+    assert run.iterations.max() > 1
+    assert run.forcing_rmse[-1] < run.forcing_rmse[0] / 2
