@@ -40,7 +40,7 @@ class Fields:
         self.menus = {dim: page.position(dim, data[dim].values) for dim in dims}
         self.cycle = _slider(data["time"] if "time" in data.dims else xr.DataArray([0]))
         self.controls = [self.variable, self.kind, self.cycle, *self.menus.values()]
-        self.body = [page.following(self.controls, self._now)]
+        self.body: list[Any] = [page.following(self.controls, self._now)]
         if self.is_fit:
             self._add_fit()
         elif "time" in data.dims:

@@ -151,10 +151,11 @@ def _positions(domain: Domain, data: xr.DataArray) -> dict[str, xr.Variable]:
 def _report(path: Path) -> xr.Dataset:
     """The table that `xletkf analyze --report` writes, also once a spreadsheet has saved it."""
     try:
-        table = pd.read_csv(path, sep=None, engine="python", encoding="utf-8-sig")
+        options: Any = {"sep": None, "engine": "python", "skipinitialspace": True}
+        table = pd.read_csv(path, encoding="utf-8-sig", **options)
     except Exception as error:
         raise ValueError(f"{path} is neither NetCDF nor the CSV of a report: {error}") from None
-    table = table.dropna(how="all").rename(columns=lambda name: str(name).strip())
+    table = table.dropna(how="all").rename(columns=lambda name: str(name).strip().lower())
     numbers = ["value", "error_variance", "innovation", "residual", "predicted_std"]
     for name in numbers:
         if name not in table or table[name].dtype.kind not in "iuf":
@@ -162,7 +163,7 @@ def _report(path: Path) -> xr.Dataset:
                 f"{path} is not a report as xletkf analyze --report writes it: it has no column "
                 f"{name!r} of numbers."
             )
-    if "status" in table:
+    if "status" in table and ("used" not in table or table["used"].dtype != bool):
         table["used"] = table["status"] == "used"
     rows = xr.Dataset({name: ("obs", column.to_numpy()) for name, column in table.items()})
     return rows.set_coords([name for name in rows if name not in (*numbers, "used", "status")])

@@ -88,7 +88,7 @@ def _verdict(values: xr.DataArray) -> str:
 
 def _census(scores: xr.Dataset, name: str, average: str) -> str:
     if name == _LIFETIME:
-        never = np.isinf(scores[name])
+        never: Any = np.isinf(scores[name])
         text = f"{int(never.sum())} of these {never.size} runs never diverged."
         mixed = average == "mean" and "realization" in never.dims and not never.all()
         return text + " One such run makes a mean infinite, so see the median too." * mixed
