@@ -1,13 +1,15 @@
 """A 2-D parameter from 6 members, with and without 60 static states.
 
-    python tests/benchmarks/hybrid.py [{tracer,ocean} [SEEDS]]
+    python tests/benchmarks/hybrid.py [{tracer,ocean} [SEEDS [{parameter,both}]]]
+    python tests/benchmarks/hybrid.py britain
 
 The static states are further draws of the prior, which the model has run for a while. Both filters
 are searched over the same settings, and each is scored at those with the least mean error. The
-hybrid's weight is for the parameter alone. `ocean` needs pyqg-jax.
+filter that is searched is the parameter's alone, or serves both variables. `ocean` needs pyqg-jax.
 """
 
 import itertools
+import os
 import runpy
 import sys
 import warnings
@@ -43,7 +45,7 @@ def tracer(seed, members):
     return estimation_problems.Problem(model, first, obs, "source", source[-1], options=where)
 
 
-def errors(name, seed):
+def errors(name, seed, serves):
     problem = (tracer if name == "tracer" else estimation_problems.ocean)(seed, MEMBERS + STATES)
     first, static = (problem.ensemble.isel(member=s) for s in np.s_[:MEMBERS, MEMBERS:])
     step = float(problem.observations.time.min())
@@ -59,6 +61,8 @@ def errors(name, seed):
             state: xl.LETKF(xl.GaspariCohn(STATE_HALF_WIDTHS[name]), xl.RelaxToPriorSpread(0.5)),
             problem.parameter: xl.LETKF(taper, scheme, static=static, static_weight=weight, **own),
         }
+        if serves == "both":
+            method[state] = xl.LETKF(taper, scheme, static=static, static_weight=weight)
         try:
             run = xl.assimilate(
                 problem.model, first, problem.observations, method, **problem.options
@@ -85,10 +89,26 @@ def linear_error():
     return float(abs(found.mean("member") - exact).max())
 
 
-def main(name="tracer", seeds="5"):
+def britain():
+    """One analysis of ERA5's temperature, from 3% of its points and the same hour of other days."""
+    path = Path(os.environ["XLETKF_REFERENCE_DATA"], "era5/uk_t2m.nc")
+    air = xr.load_dataset(path).t2m.reset_coords(drop=True).drop_vars("time")
+    truth, days, static = air[600], air[456:577:24].rename(time="member"), air[:480:8]
+    seen = np.random.default_rng(0).random(truth.shape) < 0.03
+    obs, taper = xl.observations(truth.where(seen), error_std=0.3), xl.GaspariCohn(150)
+    print(f"The day before: {float(days[-1:].letkf.rmse(truth)):.2f} K")
+    for first, weight in ((days[-1:], 1), (days, 0), (days, 0.5)):
+        found = xl.analyze(first, obs, xl.LETKF(taper, static=static, static_weight=weight))
+        print(f"{len(first)} members, weight {weight}: {float(found.letkf.rmse(truth)):.2f} K")
+
+
+def main(name="tracer", seeds="5", serves="parameter"):
     print(f"The hybrid's mean is within {linear_error():.1e} of the Kalman formula's.")
+    if name == "britain":
+        britain()
+        return
     warnings.simplefilter("ignore", xl.DivergenceWarning)
-    rows = [row for seed in range(int(seeds)) for row in errors(name, seed)]
+    rows = [row for seed in range(int(seeds)) for row in errors(name, seed, serves)]
     settings = ["half_width", "relaxation", "weight"]
     table = pd.DataFrame(rows, columns=["seed", *settings, "rmse"]).set_index([*settings, "seed"])
     by_seed = table.rmse.unstack("seed")
