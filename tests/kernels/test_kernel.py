@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xletkf as xl
-from xletkf.kernels import copying, quadrature
+from xletkf.kernels import arranging, quadrature
 
 # The drawn radii include ones that reach nothing.
 pytestmark = pytest.mark.filterwarnings("ignore:No observation reaches")
@@ -95,7 +95,7 @@ def test_extremes_are_numpys(members, first, seed):
     odd = np.random.default_rng(seed).choice([0, np.nan, np.inf, -np.inf], (members, 7000))
     values = np.random.default_rng(seed).normal(size=odd.shape)
     values = np.where(values > 1, odd, values)[:, first:]
-    np.testing.assert_array_equal(copying.extremes(values), [values.min(0), values.max(0)])
+    np.testing.assert_array_equal(arranging.extremes(values), [values.min(0), values.max(0)])
 
 
 @given(members=st.integers(2, 60), sites=st.integers(4, 20), count=st.integers(1, 40), seed=seeds)

@@ -20,7 +20,7 @@ from xletkf.analysis.quality_control import QualityControl, count_gaps
 from xletkf.analysis.schemes import apply_schemes
 from xletkf.analysis.state_vector import Region, StateVector, Variables
 from xletkf.core.threads import map_threads
-from xletkf.kernels.copying import extremes
+from xletkf.kernels.arranging import extremes
 from xletkf.kernels.lanes import WIDTH
 from xletkf.kernels.layout import SITE_SIZE, Tiles
 

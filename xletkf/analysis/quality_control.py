@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from xletkf.core.errors import warn
-from xletkf.kernels.copying import extremes
+from xletkf.kernels.arranging import extremes
 
 InflationAndBounds = dict[str, Any]
 

@@ -22,7 +22,7 @@ from xletkf.analysis.plan import Plan
 from xletkf.analysis.quality_control import InflationAndBounds, QualityControl, is_invalid
 from xletkf.analysis.tiles import make_tiles, noise_identity
 from xletkf.core.quantities import unwrapped
-from xletkf.kernels.copying import Offsets, gather, scatter
+from xletkf.kernels.arranging import Offsets, gather, scatter
 from xletkf.kernels.lanes import WIDTH
 from xletkf.kernels.layout import SITE_SIZE, Ensemble, Tiles, new_ensemble
 

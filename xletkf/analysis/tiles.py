@@ -14,9 +14,9 @@ from xletkf.analysis.plan import Plan
 from xletkf.core.geometry.trees import periodic_tree
 from xletkf.core.randomness import word
 from xletkf.kernels import layout
+from xletkf.kernels.arranging import compact_order
 from xletkf.kernels.lanes import WIDTH
 from xletkf.kernels.layout import Batch, Candidates, Tiles
-from xletkf.kernels.ordering import compact_order
 from xletkf.kernels.weights import cull, fill_boxes
 
 # So many neighbouring tiles share their candidates, and so many such boxes ask the KD-tree at once.

@@ -85,7 +85,7 @@ def _filter_flags(add: Any) -> None:
     add("--filter", **_repeated("[VAR=]MODULE:CLASS"), help="your own xl.Filter")
     add("--observed", **_repeated("[VAR=]A,B"), help="use only observations of these variables")
     add("--observed-radius", **_repeated("VAR=R"), help="the radius for observations of VAR")
-    add("--coarse", **_repeated("[VAR=]D"), help="compute transforms this far apart only")
+    add("--coarse", **_repeated("[VAR=]D[,DZ]"), help="compute transforms this far apart only")
     add(
         "--update",
         **_repeated("A,B"),
@@ -213,7 +213,7 @@ def _given(table: dict[str, Any]) -> dict[str, Any]:
 
 def _filter_table(arguments: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
     readers: dict[str, Callable[[str, str], Any]] = {
-        **{"radius": _radius, "bounds": _bounds, "coarse": _number, "static_weight": _number},
+        **{"radius": _radius, "bounds": _bounds, "coarse": _spacings, "static_weight": _number},
         **dict.fromkeys(("transform", "filter"), lambda _, text: text),
         "inflation": lambda _, text: text or "1",
         "observed": lambda _, text: text.split(","),
@@ -328,6 +328,10 @@ def _number(flag: str, text: str) -> float:
         return float(text)
     except ValueError:
         raise ValueError(f"{flag} needs a number, not {text!r}.") from None
+
+
+def _spacings(flag: str, text: str) -> float | list[float]:
+    return [_number(flag, each) for each in text.split(",")] if "," in text else _number(flag, text)
 
 
 def _radius(flag: str, text: str) -> float:

@@ -50,7 +50,7 @@ _SCHEMES = {
 }
 _AS_IT_IS = {
     **{"observed": TEXTS, "bounds": list, "transform": str, "radii": dict, "start_after": int},
-    **{"coarse": NUMBER, "static": TEXTS, "static_weight": NUMBER},
+    **{"coarse": (list, *NUMBER), "static": TEXTS, "static_weight": NUMBER},
 }
 _FILTER = {
     **{"filter": str, "taper": str, "vertical": dict, "inflation": (str, *NUMBER), **_AS_IT_IS},

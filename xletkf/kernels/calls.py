@@ -8,7 +8,7 @@ callee's address when it first reaches the call. So a kernel is compiled once, a
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 from numba import types
 from numba.core import cgutils
@@ -40,7 +40,7 @@ class _ReferenceModel(models.PrimitiveModel):
 
 def _passed(kind: Any) -> Any:
     """The type with which a value arrives in a callee."""
-    fields = kind.types if isinstance(kind, types.BaseNamedTuple) else ()
+    fields = cast(Any, kind).types if isinstance(kind, types.BaseNamedTuple) else ()
     has_arrays = any(isinstance(each, types.Array | types.BaseNamedTuple) for each in fields)
     return _Reference(kind) if has_arrays else types.unliteral(kind)
 
@@ -49,7 +49,7 @@ def _passed(kind: Any) -> Any:
 class _FieldTypes(AttributeTemplate):
     key = _Reference
 
-    def generic_resolve(self, kind: Any, name: str) -> Any:
+    def generic_resolve(self, kind: Any, name: str) -> Any:  # type: ignore[override]
         return _passed(kind.target[kind.target.fields.index(name)])
 
 

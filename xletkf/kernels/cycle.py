@@ -12,7 +12,6 @@ from xletkf.kernels.innovations import LinearOperator, interpolate, scale_batch
 from xletkf.kernels.jit import entry, inner
 from xletkf.kernels.layout import Batch, Candidates, Ensemble, Observed, Scratch, Tiles
 from xletkf.kernels.ode import System, integrate
-from xletkf.kernels.smoother import Past, remember
 from xletkf.kernels.update import update_tiles
 
 # The members of so many columns stay in the cache between their mean and their spread.
@@ -47,6 +46,16 @@ class Records(NamedTuple):
     masked: np.ndarray  # [column], whether it was missing from the start
     last_values: np.ndarray  # [member, column], the last ensemble that was finite
     last_adaptive: np.ndarray  # [column]
+
+
+class Past(NamedTuple):
+    """The analyses that a smoother still revises, side by side. Cycle c's is number `c % lag`."""
+
+    ensemble: Ensemble  # its columns are [lag, source]
+    source: np.ndarray  # the columns of the present that are copied
+    lag: int  # 0 without a smoother
+    mean: np.ndarray  # [cycle, source]
+    spread: np.ndarray  # [cycle, source]
 
 
 @entry
@@ -102,6 +111,34 @@ def record(ensemble: Ensemble, records: Records, cycle: int) -> bool:
         if len(records.ensembles):
             _copy(records.ensembles[cycle, i], values[i])
     return True
+
+
+@entry
+def summarize(past: Past, cycle: int) -> None:
+    """Store the mean and the spread of a cycle's copy, as it stands."""
+    values, size = past.ensemble.values, len(past.source)
+    members, first = values.shape[0], cycle % past.lag * size
+    mean, spread = past.mean[cycle], past.spread[cycle]
+    for j in range(size):
+        total = squares = 0.0
+        for i in range(members):
+            total += values[i, first + j]
+        mean[j] = total / members
+        for i in range(members):
+            squares += (values[i, first + j] - mean[j]) * (values[i, first + j] - mean[j])
+        spread[j] = math.sqrt(squares / max(members - 1, 1))
+
+
+@entry
+def remember(past: Past, values: np.ndarray, cycle: int) -> None:
+    """Retire the oldest copy, and put this cycle's analysis in its place."""
+    if past.lag:
+        if cycle >= past.lag:
+            summarize(past, cycle - past.lag)
+        first = cycle % past.lag * len(past.source)
+        for i in range(values.shape[0]):
+            for j, source in enumerate(past.source):
+                past.ensemble.values[i, first + j] = values[i, source]
 
 
 @entry

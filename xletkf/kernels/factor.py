@@ -111,7 +111,7 @@ def _member_gram(
     """
     y, weighted, weights = stack(scratch.packed), stack(scratch.weighted), stack(scratch.weights)
     gram, gain = factors.reflectors, factors.gain
-    for i in range(members + 3 & ~3):
+    for i in range((members + 3) // 4 * 4):
         gain[i] = 0.0
         for j in range(i + 4):
             gram[i, j] = 0.0

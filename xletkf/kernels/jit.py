@@ -116,8 +116,9 @@ class _Inner:
 
     def address(self, arguments: tuple[Any, ...], result: Any) -> int:
         """Where the code for these types is, once it is compiled or read from the cache."""
-        self.for_kernels.compile(result(*arguments))
-        built = self.for_kernels.overloads[arguments]
+        dispatcher = self.for_kernels
+        dispatcher.compile(result(*arguments))
+        built = dispatcher.overloads[arguments]
         return built.library.get_pointer_to_function(built.fndesc.llvm_func_name)
 
 

@@ -39,6 +39,7 @@ def affordable_steps(count: int, members: int, rows: int, trace: float) -> int:
     """How many steps for each row cost as much as a factorization; 0 if they would hardly do."""
     if count > MOST_PACKED or not trace <= STIFF_TRACE:
         return 0
+    # In multiplications. The steps that it takes were seen to grow with the root of the trace.
     size = min(count, members)
     gram = count * members * members / 2 if count >= members else count * count * (members / 8 + 4)
     direct = (gram + size**3) / rows + 4 * size * members

@@ -22,7 +22,8 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
-_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_CHOSEN = getattr(config, "CPU_FEATURES", None)
+_FEATURES = get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 # A product of matrices keeps BLOCK by 4 sums in registers, and one with a vector STRIP sums.
 # AVX-512 has room for 32 Lanes, and other processors for 8.
 BLOCK, STRIP = (4, 8) if "+avx512f" in _FEATURES else (1, 4)

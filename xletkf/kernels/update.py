@@ -163,9 +163,10 @@ def update_tiles(
         if localized or tile == first or group != tiles.group[tile - 1]:
             found = _find(tiles, tile, batch, count, candidates, scratch)
             totals = _sum_innovations(batch, scratch, found, members)
-            trace, size = largest(totals.trace), np.intp(0)
+            trace, size, steps = largest(totals.trace), np.intp(0), np.intp(0)
             level = quadrature_level(trace)
-            steps = affordable_steps(found, members, rows, trace) if localized and rows else size
+            if localized and rows:
+                steps = affordable_steps(found, members, rows, trace)
             deep = localized and rows >= max(_DEEP_ROWS, _DEEP_SHARE * members)
             if found and not steps:
                 few = members // 2 if deep else members
@@ -179,8 +180,9 @@ def update_tiles(
             if steps:
                 if iterate(batch, scratch, found, members, trace, steps, factors, stack(x)):
                     shift = stack(x)[members]
-                else:
-                    steps, size = size, _factor(batch, scratch, found, members, members, trace)
+                else:  # It did not converge in time, so this row and the rest take the other way.
+                    size = _factor(batch, scratch, found, members, members, trace)
+                    steps = np.intp(0)
             if size:
                 shift = transform(factors, size, level, batch, scratch, stack(x), members)
             if adjustment.confined > 0.0:

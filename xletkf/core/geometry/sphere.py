@@ -11,7 +11,7 @@ import xarray as xr
 from xletkf.core.geometry.corners import Corners, along_axis
 from xletkf.core.geometry.grid import Geometry, Grid
 from xletkf.core.labels import LATITUDE_NAMES, LONGITUDE_NAMES
-from xletkf.kernels.ordering import compact_order
+from xletkf.kernels.arranging import compact_order
 from xletkf.kernels.triangles import CANDIDATES, find_triangles
 
 EARTH_RADIUS_KM = 6371.0

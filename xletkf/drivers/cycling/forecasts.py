@@ -15,7 +15,7 @@ from xletkf.analysis.state_vector import StateVector
 from xletkf.core.signals import Pace
 from xletkf.drivers.cycling.cycles import Model
 from xletkf.drivers.cycling.schedule import Schedule
-from xletkf.kernels.copying import extremes
+from xletkf.kernels.arranging import extremes
 from xletkf.kernels.cycle import Forecaster, Stops, forecast
 from xletkf.kernels.ode import step_count, take_steps
 from xletkf.models import CompiledModel
@@ -91,7 +91,8 @@ def plain(time: Any) -> Any:
 
 def are_plain(least: Any, most: Any, masked: Any = False) -> bool:
     """Whether numbers between these can be neither NaN nor a fill code, which is quick to see."""
-    return bool(np.all(((least > -999) & (most < 1e15)) | masked))
+    is_plain = ((least > -999) & (most < 1e15)) | masked
+    return bool(is_plain.all() if isinstance(is_plain, np.ndarray) else is_plain)
 
 
 def unusable(state: StateVector, values: np.ndarray, masked: np.ndarray, end: Any) -> list[Failure]:

@@ -32,11 +32,10 @@ from xletkf.drivers.cycling.forecasts import (
 )
 from xletkf.drivers.cycling.model_interface import ModelInterface
 from xletkf.drivers.cycling.smoother import Copies
-from xletkf.kernels.cycle import Records, record
+from xletkf.kernels.cycle import Past, Records, record, remember, summarize
 from xletkf.kernels.drift import Walk, drift
 from xletkf.kernels.innovations import LinearOperator, interpolate
 from xletkf.kernels.layout import Tiles
-from xletkf.kernels.smoother import Past, remember, summarize
 from xletkf.models.members.failures import LARGEST, Failure, Redraw
 
 Waiting = frozenset[Hashable]

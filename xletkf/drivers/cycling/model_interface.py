@@ -161,8 +161,8 @@ class ModelInterface:
         # A model may drop coordinates, but it may not change the labels of a dimension.
         given, returned = self.template._indexes, ensemble._indexes
         for name, labels in self._labels.items():
-            index = getattr(given.get(name), "index", None)  # pandas's, which cannot change
-            if index is not None and index is getattr(returned.get(name), "index", None):
+            index = getattr(returned.get(name), "index", None)  # pandas's is quick to compare
+            if index is not None and index.equals(getattr(given.get(name), "index", None)):
                 continue
             if name in theirs and not np.array_equal(labels, theirs[name].values):
                 require_same_labels(self._first, ensemble, "the ensemble and the model's result")

@@ -21,8 +21,7 @@ from xletkf.drivers.cycling.forecasts import unusable
 from xletkf.drivers.cycling.in_matrix import redraw_members, settle
 from xletkf.drivers.cycling.smoother import Copies
 from xletkf.kernels import drift as drifting
-from xletkf.kernels.cycle import Records, record
-from xletkf.kernels.smoother import Past, summarize
+from xletkf.kernels.cycle import Past, Records, record, summarize
 from xletkf.models.members.failures import LARGEST, Failure, Redraw
 
 # What an array holds, such as MEMBERS or "mean", and of which variable.
