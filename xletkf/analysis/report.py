@@ -66,7 +66,7 @@ class SenseChecks:
                 levels = None if fields.is_lazy else each.fields[2]
                 self._columns.setdefault(code, (each.origin.split()[0], each.column, levels))
 
-    def doubts(self, observed: Observed, fewest: int) -> Iterator[str]:
+    def warnings(self, observed: Observed, fewest: int) -> Iterator[str]:
         """A sentence or two for each. Fewer than `fewest` outside are no cause for one."""
         for code, name in self._names.items():
             rows = np.flatnonzero((observed.kind == code) & ~np.isnan(observed.value))
@@ -97,13 +97,13 @@ def warn_left_out(observed: Observed, remedy: str | None, sense: SenseChecks | N
     Without a `remedy` the user has asked for each observation's status, and hears only the latter.
     """
     counts = count_left_out(observed) if remedy else {}
-    doubts = [] if sense is None else list(sense.doubts(observed, 1 if counts else _MANY))
+    findings = [] if sense is None else list(sense.warnings(observed, 1 if counts else _MANY))
     if counts:
         reasons = ", ".join(f"{count} {_REASONS[status]}" for status, count in counts.items())
         left_out = f"{sum(counts.values())} of {len(observed.value)} observations were left out"
-        doubts.insert(0, f"{left_out}: {reasons}. {remedy} to see which.")
-    if doubts:
-        warn(" ".join(doubts))
+        findings.insert(0, f"{left_out}: {reasons}. {remedy} to see which.")
+    if findings:
+        warn(" ".join(findings))
 
 
 def _absurdity(observed: Observed, rows: np.ndarray) -> str | None:

@@ -35,7 +35,7 @@ def refusing_unknown_settings(kind: type) -> type:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class TwinSettings:
     """What is simulated, what is observed, and how it is filtered."""
 
     sites: int = setting(40, "sites on the ring")

@@ -17,7 +17,7 @@ from xletkf.core.randomness import generator
 from xletkf.drivers.cycling import assimilate
 from xletkf.drivers.cycling.watch import unannounced
 from xletkf.drivers.forecasting import observe, simulate
-from xletkf.experiments.settings import Settings
+from xletkf.experiments.settings import TwinSettings
 from xletkf.models import CompiledModel, Lorenz96
 from xletkf.models.base import Inputs, constant
 from xletkf.models.priors import smooth_ensemble
@@ -66,7 +66,7 @@ class Nature(CompiledModel):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Experiment(Settings):
+class Experiment(TwinSettings):
     """The base of the four experiments. The filter's model is always the plain Lorenz-96.
 
     The members start one unit of noise away from the true state, and their forcings one unit

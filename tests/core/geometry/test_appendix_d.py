@@ -186,15 +186,15 @@ def test_a_height_above_the_ground_is_no_altitude():
 
 
 @pytest.mark.parametrize(
-    ("data", "label", "doubt"),
+    ("data", "label", "finding"),
     [
         (hybrid({}, np.array([0.02, 70, 163, 170, 37, 2])), "pressure", "not monotonic"),
         (hybrid({"a": (None, 1e5), "ps": ("hPa", 1)}), "pressure", "as none on Earth do"),
         (ensemble("ocean_sigma", {"sigma": UP, **SEA}, UP), "depth", "their sign right"),
     ],
 )
-def test_levels_that_cannot_be_are_named(data, label, doubt):
-    with pytest.warns(xl.XletkfWarning, match=f"levels .*the_.*{doubt}|formula_terms.*{doubt}"):
+def test_levels_that_cannot_be_are_named(data, label, finding):
+    with pytest.warns(xl.XletkfWarning, match=f"levels .*the_.*{finding}|formula_terms.*{finding}"):
         misses(data, label, [500])
 
 

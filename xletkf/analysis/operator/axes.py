@@ -19,8 +19,8 @@ from xletkf.core.geometry.corners import Corners, along_axis
 from xletkf.core.geometry.levels import (
     Levels,
     contradicts_positive,
-    doubts_of_levels,
     earthly_range,
+    faults_of_levels,
     kind_of_level,
     measures,
 )
@@ -65,8 +65,8 @@ def along_dim(
         kind = None if bare else kind_of_level(label, nodes)
         levels = replace(Levels.fixed(nodes, label), kind=kind, units=nodes.attrs.get("units"))
         # An axis may have its labels in any order.
-        for doubt, _ in doubts_of_levels(np.sort(nodes.values)[:, None], earthly_range(levels)):
-            warn(f"{name!r} lies on levels ({label}) {doubt}")
+        for finding, _ in faults_of_levels(np.sort(nodes.values)[:, None], earthly_range(levels)):
+            warn(f"{name!r} lies on levels ({label}) {finding}")
         return along_levels(dim, values, targets, kind, log_pressure)
     return _along_labels(dim, label, decoded(nodes), column(observations, theirs)[rows])
 

@@ -28,8 +28,8 @@ from xletkf.core.geometry.corners import Corners, wet_only
 from xletkf.core.geometry.levels import (
     Levels,
     contradicts_positive,
-    doubts_of_levels,
     earthly_range,
+    faults_of_levels,
     kind_of_level,
 )
 from xletkf.kernels import layout
@@ -162,8 +162,8 @@ class OperatorBuilder:
                     warn_of_sign(source, stored)
                 else:  # The observations follow the file's own sign.
                     targets = -targets
-            for doubt, _ in doubts_of_levels(nodes[:, None], earthly_range(levels)):
-                warn(f"{name!r} lies on levels ({origin}) {doubt}")
+            for finding, _ in faults_of_levels(nodes[:, None], earthly_range(levels)):
+                warn(f"{name!r} lies on levels ({origin}) {finding}")
             axis = along_levels(levels.dim, nodes, targets, levels.kind, self.log_pressure)
             beyond = _count_outside(axis), both_ranges(label, targets, nodes, levels.units)
             found = self._interpolator(name, rows, flat, [*others, axis])

@@ -14,7 +14,7 @@ import xarray as xr
 from xletkf.analysis.quality_control import InflationAndBounds, is_invalid, looks_like_land
 from xletkf.core.errors import warn
 from xletkf.core.geometry.corners import Corners, wet_only
-from xletkf.core.geometry.levels import doubts_of_levels
+from xletkf.core.geometry.levels import faults_of_levels
 from xletkf.core.quantities import nearest_turn, unwrapped
 
 _VALUES_AT_ONCE = 2**19
@@ -128,7 +128,7 @@ def _undeclared(
     varying: np.ndarray,
     suspects: Counter,
 ) -> np.ndarray:
-    """Which constant corners are taken for land. Other doubts are counted by their value."""
+    """Which constant corners are taken for land. Other findings are counted by their value."""
     level = values[0].astype(float)
     for side in ("lower", "upper"):
         constant = constant & ~np.isin(level, interpolator.adjustment[side])
@@ -193,10 +193,10 @@ def sample(
         widest = np.nan_to_num(weight).astype(bool).sum(axis=-1).argmax(axis=0)
         plan = np.nan_to_num(weight[widest, np.arange(len(widest))], nan=np.nan, posinf=np.nan)
         heights, *surfaces = (_weighted(each, plan) for each in picked[2:])
-        for doubt, count in doubts_of_levels(
+        for finding, count in faults_of_levels(
             np.where(dry, np.nan, heights[0]), interpolator.column.limits
         ):
-            suspects[interpolator.name, f"lie on levels ({interpolator.origin}) {doubt}"] += count
+            suspects[interpolator.name, f"lie on levels ({interpolator.origin}) {finding}"] += count
         if interpolator.column.above_ground:
             heights, surfaces = heights - surfaces[0], [each - surfaces[0] for each in surfaces]
         found = _between_levels(
@@ -270,10 +270,10 @@ def limits_of(values: np.ndarray) -> set[float]:
 def warn_of_suspects(suspects: Counter, limits: Callable[[Hashable], set[float]]) -> None:
     """Tell what the observations touched that may not be data. A variable's `limits` are data."""
     counts, known = Counter[Any](), functools.cache(limits)
-    for (name, doubt), count in suspects.items():
-        if isinstance(doubt, str):
-            counts[name, doubt] += count
-        elif doubt not in known(name):
+    for (name, finding), count in suspects.items():
+        if isinstance(finding, str):
+            counts[name, finding] += count
+        elif finding not in known(name):
             counts[name, "constant"] += count
     texts = {
         "land": "touch points that hold 0 or a fill value in all members, far from the values "
@@ -283,6 +283,6 @@ def warn_of_suspects(suspects: Counter, limits: Callable[[Hashable], set[float]]
         "All were taken as data. If some are land, pass mask=; if not, mask=False.",
         "invalid": "touch fill values or values outside the valid range, and were left out.",
     }
-    for (name, doubt), count in counts.items():
+    for (name, finding), count in counts.items():
         if count:
-            warn(f"{count} observations of {name!r} {texts.get(doubt, doubt)}")
+            warn(f"{count} observations of {name!r} {texts.get(finding, finding)}")

@@ -83,7 +83,7 @@ def _turns_back(levels: np.ndarray) -> np.ndarray:
     return (steps > least).any(axis=0) & (steps < -least).any(axis=0)
 
 
-def doubts_of_levels(levels: np.ndarray, limits: tuple[float, float]) -> list[tuple[str, int]]:
+def faults_of_levels(levels: np.ndarray, limits: tuple[float, float]) -> list[tuple[str, int]]:
     """What is wrong with most columns of `[level, column]`, if anything, and with how many."""
     found = {
         "that are not monotonic. Do their terms have the right units, and the right names?": (
@@ -92,7 +92,9 @@ def doubts_of_levels(levels: np.ndarray, limits: tuple[float, float]) -> list[tu
         f"that reach beyond {limits[0]:g} to {limits[1]:g}, as none on Earth do. Are their "
         "units and their sign right?": ((levels < limits[0]) | (levels > limits[1])).any(axis=0),
     }
-    return [(doubt, int(wrong.sum())) for doubt, wrong in found.items() if wrong.mean() > 0.5][:1]
+    return [(finding, int(wrong.sum())) for finding, wrong in found.items() if wrong.mean() > 0.5][
+        :1
+    ]
 
 
 def earthly_range(levels: Levels) -> tuple[float, float]:

@@ -36,7 +36,7 @@ _SMALL_BYTES = 2**12
 
 
 @dataclass(frozen=True, eq=False)
-class _Forecast:
+class _MemberJob:
     """All that a worker needs besides one member's large arrays.
 
     Attributes:
@@ -69,7 +69,7 @@ class _Forecast:
         return FileArray(Path(f"{self.prefix}-{member}-{number}"), like["shape"], like["dtype"])
 
 
-def _run_member(job: _Forecast, member: int, *blocks: np.ndarray) -> dict[Any, Any]:
+def _run_member(job: _MemberJob, member: int, *blocks: np.ndarray) -> dict[Any, Any]:
     """Under None, the result's outline or the `Failure`; and its large arrays, if in no file."""
     note = Path(f"{job.prefix}-{member}.zip")
     if job.lasts and (outline := read_state(note)) is not None:
@@ -145,7 +145,7 @@ def advance_by_member(
     lasts = blocks.checkpoint is not None
     given = times, rest, [blocks.content(each) for each in lazy.values()], model
     tag = digest_of([digest_of(each, hints=False) for each in given]) if lasts else uuid.uuid4().hex
-    job = _Forecast(
+    job = _MemberJob(
         model=model,
         rest=rest,
         order=list(dataset.data_vars),
@@ -188,7 +188,7 @@ def advance_by_member(
 
 
 def _submit(
-    job: _Forecast, inputs: list[da.Array], members: Any, blocks: OnDask
+    job: _MemberJob, inputs: list[da.Array], members: Any, blocks: OnDask
 ) -> tuple[list[Any], list[Any]]:
     """Each member's task, and what it gave under None. None itself if it killed its workers."""
     shared, name, client = constant(job), f"forecast-{uuid.uuid4().hex}", blocks.client

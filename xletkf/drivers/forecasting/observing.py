@@ -141,11 +141,11 @@ class Observer:
         if isinstance(values, np.ndarray):
             on_land |= usable[:, 0] & np.isnan(values).all(axis=1)
         outside = status == layout.OUTSIDE
-        doubts = SenseChecks(network).doubts(network.observed, 1) if outside.any() else ()
+        findings = SenseChecks(network).warnings(network.observed, 1) if outside.any() else ()
         reasons = {
             _UNTIMELY: ~wanted,
             "have no valid position": status == layout.NO_POSITION,
-            "lie outside the domain" + "".join(f" ({each})" for each in doubts): outside,
+            "lie outside the domain" + "".join(f" ({each})" for each in findings): outside,
             "lie on masked points or beyond the levels": on_land,
         }
         return values, {text: int(each.sum()) for text, each in reasons.items()}

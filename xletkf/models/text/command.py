@@ -21,7 +21,7 @@ from xletkf.models.members.programs import LOG, Program
 from xletkf.models.members.stacking import split
 from xletkf.models.text.inputs import Scalars, Template, array_texts
 from xletkf.models.text.instructions import Instructions
-from xletkf.models.text.results import TABLE_OPTIONS, Key, Series, Wanted, plain, read_table
+from xletkf.models.text.results import TABLE_OPTIONS, Key, Simulated, Wanted, plain, read_table
 
 Files = str | Sequence[str] | Mapping[str, Any]
 _MARK = ".xletkf-member"  # Only a folder that has it is ever emptied.
@@ -191,7 +191,7 @@ class TextCommand(Program):
             (folder / name).write_text(text, "utf-8", "surrogateescape")
 
     def _read(self, member: Any, folder: Path) -> np.ndarray:
-        found: dict[Key, Series] = {}
+        found: dict[Key, Simulated] = {}
         names = self._wanted.names
         for name in self._outputs:
             if not (folder / name).is_file():
@@ -199,7 +199,7 @@ class TextCommand(Program):
         results = [read_table(folder / n, names, options) for n, options in self._tables.items()]
         for name, each in self._instructions.items():
             numbers = each.follow(path := folder / name).items()
-            results.append({(plain(n), ""): Series(path, np.array([v])) for n, v in numbers})
+            results.append({(plain(n), ""): Simulated(path, np.array([v])) for n, v in numbers})
         for one in results:
             for key in (key for key in one.keys() & found.keys() if key[0] in names):
                 raise ValueError(f"Both {found[key].path} and {one[key].path} have {key[0]!r}")

@@ -48,7 +48,7 @@ def plain(label: object) -> str:
     return str(int(found[1])) if (found := re.fullmatch(r"(\d{1,30})(\.0)?", text)) else text
 
 
-class Series(NamedTuple):
+class Simulated(NamedTuple):
     """What the program wrote under one name."""
 
     path: Path
@@ -116,7 +116,7 @@ class Wanted:
                 f"tables={{{path.name!r}: {{'time': ...}}}}."
             )
 
-    def pick(self, found: Mapping[Key, Series], files: str, interpolate: bool) -> np.ndarray:
+    def pick(self, found: Mapping[Key, Simulated], files: str, interpolate: bool) -> np.ndarray:
         """The result for each row."""
         self.require(found, files)
         values = np.empty(len(self.labels))
@@ -137,7 +137,7 @@ class Wanted:
         return values
 
 
-def _at(series: Series, times: np.ndarray | None, label: str, interpolate: bool) -> np.ndarray:
+def _at(series: Simulated, times: np.ndarray | None, label: str, interpolate: bool) -> np.ndarray:
     path, values, own, lines = series
     if lines is None:
         return values
@@ -157,7 +157,7 @@ def _at(series: Series, times: np.ndarray | None, label: str, interpolate: bool)
 
 
 def _neighbours(
-    series: Series, times: np.ndarray, label: str, interpolate: bool
+    series: Simulated, times: np.ndarray, label: str, interpolate: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows before and after each time, and how far it lies between them."""
     path, values, own, lines = series
@@ -234,7 +234,7 @@ def _split_wide(content: str, delimiter: str | None, decimal: str | None) -> Tex
 
 def read_table(
     path: Path, wanted: Collection[str], options: Mapping[str, Any]
-) -> dict[Key, Series]:
+) -> dict[Key, Simulated]:
     """A table with a column for each name, or with a column of names."""
     table, get = read_columns(path, options), options.get
     cells, units = table.cells, table.units
@@ -258,13 +258,17 @@ def read_table(
         if asked or (column := _column_of_names(table, rest, wanted)) is None:
             # The other columns are only named, for a message that offers the nearest.
             values = {n: table.numbers(n) if n in asked else np.zeros(0) for n in rest}
-            return {(k, ""): Series(path, values[n], times, lines) for n in rest for k in keys[n]}
+            return {
+                (k, ""): Simulated(path, values[n], times, lines) for n in rest for k in keys[n]
+            }
         quantities = _quantities(table, [n for n in rest if n != column], get("value"))
     except ValueError as error:
         raise ValueError(f"{path}: {re.sub(r' Correct it, or.*', '', str(error))}") from None
     labels = pd.Series([plain(each) for each in cells[column]])
     return {
-        (str(label), kind): Series(path, each[at], None if times is None else times[at], lines[at])
+        (str(label), kind): Simulated(
+            path, each[at], None if times is None else times[at], lines[at]
+        )
         for label, at in labels.groupby(labels).indices.items()
         for kind, each in quantities.items()
     }
