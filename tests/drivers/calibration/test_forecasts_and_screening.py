@@ -68,6 +68,12 @@ def test_a_conflict_is_named_and_one_setting_leaves_it_out():
         assert_posterior(fitted(obs=wrong, outlier_threshold=5), slice(6))
 
 
+def test_a_poor_fit_names_its_worst_station():
+    apart = OBS.assign(value=OBS.value + np.array([0, 0, 0, 0, 0, 0, 9, -9]))
+    with pytest.warns(xl.XletkfWarning, match=r"miss the observations by .* most at 'd' \("):
+        fitted(obs=apart, prior=10 * PRIOR[:5], run_final=True)
+
+
 def test_other_stations_show_an_offset_that_the_spread_hides():
     def found(offset, seed, stations):
         random = np.random.default_rng(seed)

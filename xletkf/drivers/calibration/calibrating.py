@@ -152,7 +152,10 @@ def calibrate(
                 error.add_note("The fit up to its last good run is in this error's .fit.")
             raise
     fits.warn_of_shortfalls(stepper, state)
-    return fits.make_fit(stepper, state, settings)
+    fit = fits.make_fit(stepper, state, settings)
+    if run_final and conflicts != "ignore":
+        fits.warn_of_poor_fit(fit)
+    return fit
 
 
 def _is_due(state: Progress, iterations: int, run_final: bool) -> bool:

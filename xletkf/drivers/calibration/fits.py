@@ -23,6 +23,7 @@ from xletkf.models.members.failures import warn_replaced
 from xletkf.obs import names
 
 _COLUMNS_AT_ONCE = 4096
+_POOR = 3.0  # a misfit, in errors
 _MEANINGS = {
     "misfit": "RMS misfit of the members over observation error",
     "weight": "sum of the 1/alpha that the ensemble has taken up",
@@ -87,6 +88,18 @@ def warn_of_shortfalls(stepper: Iterations, state: Progress) -> None:
     status = np.where(observed.status == layout.MISSING, layout.WITHHELD, observed.status)
     checks = SenseChecks(stepper.updater.problem.network)
     warn_left_out(observed._replace(status=status), "Look at the result's `status`", checks)
+
+
+def warn_of_poor_fit(fit: xr.Dataset) -> None:
+    """Name the groups that the members fit worst, unless a conflict has explained it already."""
+    last = fit.isel(iteration=fit.attrs["posterior_iteration"])
+    groups = last["group_misfit"].to_series().nlargest(3)
+    if last["misfit"] > _POOR and len(groups) > 1 and "conflict" not in fit["status"].values:
+        worst = ", ".join(f"{name!r} ({each:.2g})" for name, each in groups.items())
+        warn(
+            f"The members miss the observations by {float(last['misfit']):.2g} errors, most at "
+            f"{worst}. Check those and their neighbours, or allow more iterations."
+        )
 
 
 def _settings(stepper: Iterations, state: Progress, given: Mapping[str, Any]) -> dict[str, Any]:
