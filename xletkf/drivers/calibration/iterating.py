@@ -223,10 +223,14 @@ class Iterations:
     def _filters(
         self, state: Progress, compared: Innovations, inverse_alpha: float, left: int, random: Any
     ) -> dict[Any, LETKF]:
-        """Chosen on the prior: only its members are independent, as cross-validation needs."""
+        """Chosen on the prior, and again only once the members fit.
+
+        Cross-validation among updated members favours a radius too small to mend a misfit.
+        """
         if not state.localizes:
             return dict.fromkeys(state.values, LETKF())
-        if state.choices is None:
+        misfit = misfit_of(compared, self.updater.problem.fields.members)
+        if state.choices is None or misfit <= noise_level(compared.used):
             free = self.updater.parameters.free
             state.choices = {
                 name: astuple(choose(compared, name, each, free[name], inverse_alpha, random))
