@@ -90,6 +90,18 @@ def assert_only_changed(before, after, names):
     assert {name for name in old if old[name].tobytes() != new[name].tobytes()} == set(names)
 
 
+def test_transforms_are_spaced_between_levels_as_in_python(run, ring):
+    deep = ring.u * xr.DataArray([1, -2, 3, 0.5], {"level": np.arange(4.0)})
+    deep.rename("u").to_netcdf("deep.nc")
+    table = pd.read_csv("obs.csv").assign(level=[0, 1, 3, 2])
+    table.to_csv("obs.csv", index=False)
+    run("deep.nc obs.csv -o new.nc --radius 3 --vertical level=2 --coarse 3,2")
+    method = xl.LETKF(xl.Window(3), vertical={"level": xl.Window(2)}, coarse=(3, 2))
+    expected = xl.analyze(deep.rename("u"), xl.read_observations("obs.csv"), method)
+    np.testing.assert_allclose(xr.load_dataset("new.nc").u, expected, atol=1e-9)
+    assert "vertical" in run("deep.nc obs.csv -o other.nc --radius 3 --coarse 3,2", status=1)[1]
+
+
 def test_a_radius_and_an_inflation_for_each_variable(run, ring):
     before = Path("all.nc").read_bytes()
     out, err = run("all.nc obs.csv -o new.nc --radius 3 --radius f=1 --inflation u=1.2")

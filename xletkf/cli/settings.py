@@ -56,7 +56,14 @@ _FILTER = {
     **{"filter": str, "taper": str, "vertical": dict, "inflation": (str, *NUMBER), **_AS_IT_IS},
     **dict.fromkeys(("radius", *_SCHEMES), NUMBER),
 }
-_OF_THE_FILES = ("vertical", "bounds", "transform", "static", "static_weight")  # Checked once open.
+_OF_THE_FILES = (
+    "coarse",
+    "vertical",
+    "bounds",
+    "transform",
+    "static",
+    "static_weight",
+)  # Checked once open.
 _CALLED = {
     str: "text in quotes",
     list: "a list",
@@ -192,7 +199,10 @@ class Settings:
             background.require_known("A mask", set(filter(None, masks)) - set(derived))
         for name in self._updated(background):
             keys = dict(self.filters.get(name, self.filters[None]))
-            keys["vertical"] = self._vertical(keys.get("vertical", {}), name, background)
+            vertical = keys.get("vertical", {})
+            keys["vertical"] = self._vertical(vertical, name, background)
+            if vertical and not keys["vertical"] and isinstance(keys.get("coarse"), list):
+                keys["coarse"] = keys["coarse"][:1]  # A field without levels has one spacing.
             if "bounds" in keys:
                 keys["bounds"] = [
                     _bound(each, [background.first, *grids]) for each in keys["bounds"]
