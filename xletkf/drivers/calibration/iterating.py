@@ -229,8 +229,7 @@ class Iterations:
         """
         if not state.localizes:
             return dict.fromkeys(state.values, LETKF())
-        misfit = misfit_of(compared, self.updater.problem.fields.members)
-        if state.choices is None or misfit <= noise_level(compared.used):
+        if state.choices is None or state.misfit <= 1:
             free = self.updater.parameters.free
             state.choices = {
                 name: astuple(choose(compared, name, each, free[name], inverse_alpha, random))
