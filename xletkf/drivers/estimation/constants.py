@@ -9,7 +9,7 @@ ODDS_OF_DRIFT, ODDS_OF_NOISE = 0.1, 1.0
 TYPICAL_WALK = 1.0
 # The stated errors, and the passive members' own level, count as this many measurements.
 PRIOR_COUNT = 2.0
-# The stated errors are kept while those that fit are within this many standard errors of them.
+# The stated errors, and a parameter's spread, stand while within this many standard errors.
 STANDARD_ERRORS = 2.0
 # The share of the cycles so far that a fit leaves out, since a wrong first guess is no noise.
 FORGOTTEN = 0.25

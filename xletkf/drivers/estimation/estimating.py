@@ -235,12 +235,13 @@ def _learnt_method(learner: Learner, plan: Plan) -> dict[str, LETKF]:
             }
             return xr.DataArray(values.reshape(tuple(sizes.values())), labels, tuple(sizes))
 
-        inflation, ceiling = method[name].inflation, constants.CEILING * each.first_spread
-        if step:
-            drift = Drift(field(step * each.first_spread), float(f"{length:.3g}"), field(ceiling))
-            inflation = drift if each.is_parameter else (inflation, drift)  # type: ignore[assignment]
+        if step:  # For a state it replaces the adaptive factor, which can grow what is unobserved.
+            ceiling = field(constants.CEILING * each.first_spread) if each.is_parameter else None
+            drift = Drift(field(step * each.first_spread), float(f"{length:.3g}"), ceiling)
         elif each.is_parameter:
-            error, length = field(each.floor), each.lengths[len(each.lengths) // 2]
-            inflation = Drift(error, float(f"{length:.3g}"), error)
-        method[name] = method[name]._with(inflation=inflation)
+            length = float(f"{each.lengths[len(each.lengths) // 2]:.3g}")
+            drift = Drift(field(learner.notes["step"] * each.floor), length, field(each.floor))
+        else:
+            continue
+        method[name] = method[name]._with(inflation=drift)
     return method

@@ -63,7 +63,7 @@ class Learner(Callback):
         self.notes: dict[str, Any] = history.note("estimate")
         if not self.notes:  # A probe walks by its variable's first spread over the record.
             self.notes |= {"behaviours": self.behaviours, "step": cycles.count**-0.5, "review": 0}
-            self.notes |= {"radii": {}, "parted": 0, "probability": {}, "moved": []}
+            self.notes |= {"radii": {}, "parted": 0, "widens": 0, "probability": {}, "moved": []}
         if self.notes["behaviours"] != self.behaviours:
             raise ValueError(
                 f"The checkpoint was begun with other parameters or another behaviour: "
@@ -133,7 +133,7 @@ class Learner(Callback):
                 members, draws = np.append(members, np.arange(ordinary)), np.hstack([draws, own])
             walks[name].append((knots, members, self.notes["step"] * draws))
         for name, each in self.followed.items():
-            each.stir(walks[name])
+            each.stir(walks[name], cycle == self.notes["widens"])
 
     def _free_directions(self) -> np.ndarray:
         """Mixtures of members that are orthogonal to the mean and to the leading anomalies.
@@ -268,11 +268,6 @@ class Learner(Callback):
             found.expected,
         )
         noise.probability.update(found.probability)
-        # Chance correlations drain a parameter's spread, so it is kept up to the measured error.
-        for each in (self.followed[name] for name in self.behaviours):
-            squares = np.square(each.errors[cycle], dtype=float)
-            error = self.weights(noise.median) @ squares[1:]
-            if (live := error * squares[0] > 0).any():
-                ratio = np.exp(np.log(error[live] / squares[0, live]).mean())
-                floor = np.sqrt(ratio * each.variance())
-                each.floor[:] = np.minimum(floor, each.first_spread)
+        notes["widens"] = cycle + 1
+        for name in self.behaviours:
+            self.followed[name].measure_drain(cycle, self.weights(noise.median))

@@ -58,11 +58,10 @@ def _stir(
             is_whole = isinstance(columns, slice) and len(unit) == knots.shape[0]
             steps[:, members] += (knots if is_whole else knots[columns]) @ draws
         steps = steps.T * unit
-        if floor.any():
-            anomalies = new[:ordinary] - new[:ordinary].mean(axis=0)
-            spread = np.sqrt(np.einsum("ij,ij->j", anomalies, anomalies) / (ordinary - 1))
-            steps[:ordinary] *= spread < ceiling
-            steps[:ordinary] += anomalies * np.where(spread > 0, floor / spread - 1, 0).clip(0)
+        anomalies = new[:ordinary] - new[:ordinary].mean(axis=0)
+        spread = np.sqrt(np.einsum("ij,ij->j", anomalies, anomalies) / (ordinary - 1))
+        steps[:ordinary] *= spread < ceiling
+        steps[:ordinary] += anomalies * np.where(spread > 0, floor / spread - 1, 0).clip(0)
         new = new + steps
         if is_mapped(adjustment):
             new = to_bounded(new, adjustment, values)
@@ -78,7 +77,7 @@ class Followed:
     Attributes:
         lengths: Of its noise: none, half the domain, and between those on a logarithmic scale.
         first_spread: After the first forecast, in the units of the analysis; 0 on land.
-        floor: The least spread of the ordinary members.
+        floor: The spread to which the ordinary members are widened after a review.
         sample: The columns that are followed.
         latest: The members at those, as they were last read.
         increments: `[cycle, contrast, sampled column]`, in first spreads.
@@ -180,11 +179,22 @@ class Followed:
         first = self.first[2] + walked * self.first[1]
         return 1 - variance / np.where((self.first_spread > 0) & (first > 0), first, np.nan)
 
-    def stir(self, walks: list[tuple[Any, np.ndarray, np.ndarray]]) -> None:
-        """Before a forecast."""
-        if walks or self.floor.any():
-            spreads = np.stack(
-                [self.first_spread, self.floor, constants.CEILING * self.first_spread]
-            )
+    def measure_drain(self, cycle: int, weights: np.ndarray) -> None:
+        """Chance correlations drain the spread. Find how far it is clearly below the error."""
+        squares = np.square(self.errors[cycle], dtype=float)
+        if not (live := squares[0] * (weights @ squares[1:]) > 0).any():
+            return
+        ratios = squares[1:, live] / squares[0, live]
+        controls = ratios[: self.budget.controls].mean(axis=1)
+        doubt = controls.var(ddof=1) / len(controls) / controls.mean() ** 2
+        excess = max(np.log(weights @ ratios).mean(), 1e-9)
+        excess *= max(1 - constants.STANDARD_ERRORS**2 * doubt / excess**2, 0)
+        self.floor[:] = np.minimum(np.sqrt(np.exp(excess) * self.variance()), self.first_spread)
+
+    def stir(self, walks: list[tuple[Any, np.ndarray, np.ndarray]], widens: bool) -> None:
+        """Before a forecast. A floor that acted in every cycle would upset the covariances."""
+        if walks or (widens and self.is_parameter):
+            spreads = np.stack([self.first_spread, self.floor, self.first_spread])
+            spreads *= [[1], [widens], [constants.CEILING * self.is_parameter or 1e100]]
             given = self._adjustment, self.budget.ordinary, spreads, walks
             self.store.apply(self.name, functools.partial(_stir, *given))
