@@ -66,9 +66,7 @@ def main(side=64):
         method = xl.LETKF(xl.GaspariCohn(radius))
         _, *theirs = measured(lambda m=method: xl.assimilate(model, many, obs, m, **options))
         for label, a, b in zip(("seconds", "MB"), ours, theirs, strict=True):
-            print(
-                f"{members} x {passes}, radius {radius:.3g}: {a:.1f} / {b:.1f} {label} = {a / b:.2f}"
-            )
+            print(f"{members} x {passes}, r={radius:.3g}: {a:.1f} / {b:.1f} {label} = {a / b:.2f}")
 
 
 if __name__ == "__main__":
