@@ -67,8 +67,10 @@ def summarize(lines):
     rivals = {"by hand": errors[errors.columns.intersection(HAND)].min(axis=1)}
     rivals |= {"limit": errors.get("limit", np.nan), "prior": errors.prior}
     logs = pd.DataFrame({key: np.log(errors.estimate / each) for key, each in rivals.items()})
-    logs = logs.assign(held=np.log(held.estimate.groupby(keys[:3]).mean())).groupby(models).mean()
-    print(np.exp(logs).round(2), np.exp(logs.groupby("cond").mean()).round(2), sep="\n\n")
+    logs, shares = logs.groupby(models).mean(), held.estimate.groupby(models).mean()
+    print(np.exp(logs).assign(held=shares).round(2), end="\n\n")
+    shares = shares.groupby("cond").agg(["mean", "min"]).add_prefix("held, ")
+    print(np.exp(logs.groupby("cond").mean()).join(shares).round(2))
     worse = ours[ours.estimate > ours.prior * (1 + 1e-9)]
     print(f"\nWorse than the prior: {len(worse)} of {len(ours)}\n{worse.estimate / worse.prior}")
     for method in (each for each in runs if " x " in each):

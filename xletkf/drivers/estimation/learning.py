@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from xletkf.analysis.filters import LETKF
+from xletkf.analysis.inflation import AdaptiveInflation
 from xletkf.analysis.innovations import Innovations
 from xletkf.analysis.localization import GaspariCohn
 from xletkf.core.randomness import generator, word
@@ -92,8 +93,17 @@ class Learner(Callback):
         self.noise = NoiseModel(errors, median, expected, self.notes["probability"])
         for name in self.state:
             self.noise.probability.setdefault(name, 0.0)
-        if self.notes["radii"]:
-            cycles.revise(with_radii(self.method, self.notes["radii"]))
+        self._settings: Any = {}, False
+        self._revise()
+
+    def _revise(self) -> None:
+        """Fitted noise replaces the adaptive factor, which would inflate what is not observed."""
+        is_noisy = any(self.noise.probability[name] > 0.5 for name in self.state)
+        if (settings := (self.notes["radii"], is_noisy)) != self._settings:
+            self._settings, method = settings, with_radii(self.method, self.notes["radii"])
+            for name in method.keys() - self.behaviours.keys() if is_noisy else ():
+                method[name] = method[name]._with(inflation=AdaptiveInflation(maximum=1.0))
+            self.cycles.revise(method)
 
     def _assign_probes(self) -> None:
         """If they are too few for all lengths, each variable keeps its middle one."""
@@ -175,6 +185,7 @@ class Learner(Callback):
         self.left[cycle] = 0
         if self._reviews and len(self.radii):
             self._choose_radius(cycle, rows.start + np.flatnonzero(used), predicted[used])
+        self._revise()
 
     def _read(self, cycle: int) -> None:
         """Read the forecast, and note any parameter that the model has changed."""
@@ -213,9 +224,7 @@ class Learner(Callback):
         shared, *own_radii = best_radii(self.radii, left, len(self.behaviours))
         radii = dict(zip(self.behaviours, own_radii, strict=True))
         radii = {n: radii.get(n, shared) for n, each in self.method.items() if each.localization}
-        if radii != self.notes["radii"]:
-            self.notes["radii"] = radii
-            cycles.revise(with_radii(self.method, radii))
+        self.notes["radii"] = radii
 
     def _recent(self, cycle: int) -> slice:
         return slice(int(constants.FORGOTTEN * (cycle + 1)), cycle + 1)
