@@ -247,23 +247,30 @@ def _doubt_learning(fields: Fields, arguments: Mapping[str, Any], names: list[st
     budget, first = Budget(fields.members, fields.members, 0), _FirstErrors(names)
     with unannounced():
         run = run_enlarged(arguments, plan, budget, names, first)
-    for name, before in first.variances.items():
-        passive = run.variables[f"{name}_final"].isel({dim: slice(fields.members, None)})
-        after = passive.var(dim, skipna=False).values.ravel()
-        doubt_learning(name, 1 - after[before > 0] / before[before > 0])
+    for name, before in first.members.items():
+        passive = run.variables[f"{name}_final"].transpose(dim, ...)[fields.members :]
+        live = np.ptp(before, axis=0) > 0
+        before, after = (
+            each[:, live] - each[:, live].mean(axis=0)
+            for each in (before, passive.values.reshape(before.shape))
+        )
+        # A high floor adds noise, so a point has also learnt if it has forgotten its first error.
+        size = np.square(before).sum(axis=0)
+        slope = (before * after).sum(axis=0) / size
+        error = np.sqrt(np.square(after - slope * before).mean(axis=0) / size)
+        kept = np.minimum(np.square(after).sum(axis=0) / size, (np.abs(slope) + 3 * error) ** 2)
+        doubt_learning(name, 1 - kept)
 
 
 class _FirstErrors(Callback):
-    """Keeps the first variance of some variables' passive members."""
+    """Keeps some variables' passive members as they are at first."""
 
     def __init__(self, names: list[str]) -> None:
         self.names = names
 
     def start(self, cycles: Cycles, store: EnsembleStore) -> None:
-        def variance(values: np.ndarray, _: Any) -> np.ndarray:
-            return (values[cycles.plan.ordinary :] - values[-1]).var(axis=0)
-
-        self.variances = {name: store.apply(name, variance) for name in self.names}
+        passive = slice(cycles.plan.ordinary, None)
+        self.members = {n: store.apply(n, lambda x, _: x[passive].copy()) for n in self.names}
 
 
 def _given(values: Any) -> Axis:
