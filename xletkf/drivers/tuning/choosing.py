@@ -254,11 +254,11 @@ def _doubt_learning(fields: Fields, arguments: Mapping[str, Any], names: list[st
             each[:, live] - each[:, live].mean(axis=0)
             for each in (before, passive.values.reshape(before.shape))
         )
-        # A high floor adds noise, so a point has also learnt if it has forgotten its first error.
+        # Noise, or a member that is lost, adds variance. Only an error that is remembered counts.
         size = np.square(before).sum(axis=0)
         slope = (before * after).sum(axis=0) / size
         error = np.sqrt(np.square(after - slope * before).mean(axis=0) / size)
-        kept = np.minimum(np.square(after).sum(axis=0) / size, (np.abs(slope) + 3 * error) ** 2)
+        kept = np.where(slope > 3 * error, np.square(after).sum(axis=0) / size, 0)
         doubt_learning(name, 1 - kept)
 
 
