@@ -1,7 +1,8 @@
 """This tree beside the last release, on one thread: python tests/benchmarks/released.py [CASE ...].
 
 Each side runs in a process of its own, from its own copy of the package and with its own compiled
-kernels. Both use the libraries of this Python. Times are CPU times.
+kernels. Both use the libraries of this Python. The sides take turns, and their median CPU times
+count.
 """
 
 import argparse
@@ -143,12 +144,13 @@ def compare(cases):
         compileall.compile_dir(folder, quiet=1)  # as an installer does
         for case in cases:
             results = []
-            for side in ("now", "released"):
+            for side in ("now", "released") * (1 if case == "first_command" else 3):
                 own = {"PYTHONPATH": str(folder / side), "NUMBA_CACHE_DIR": f"{folder}/{side}.nb"}
                 words = [sys.executable, __file__, case, "--save", folder / "result.npz"]
                 subprocess.run(words, env=os.environ | own, check=True)
                 results.append(dict(np.load(folder / "result.npz")))
-            (now, ours), (then, theirs) = (each.values() for each in results)
+            now, then = np.median(np.reshape([each["arr_0"] for each in results], (-1, 2)), axis=0)
+            ours, theirs = (each["arr_1"] for each in results[:2])
             print(
                 f"{case}: {then / now:.2f} times as fast ({now:.3g} s against {then:.3g} s), "
                 f"differs by {np.abs(ours - theirs).max():.0e}",

@@ -18,7 +18,7 @@ import oracle
 import pandas as pd
 import xarray as xr
 from scipy.ndimage import gaussian_filter
-from speed_tools import agree, median_of, medians_in_turns, show
+from speed_tools import REPEATS, agree, median_of, medians_in_turns, show
 
 import xletkf as xl
 from xletkf.cli import main
@@ -106,8 +106,11 @@ def pdaf(options):
         return
     for name, sizes in CASES.items():
         grid = Grid(**sizes)
-        ours, analysis = median_of(grid.analyze)
-        theirs, mean = _pdaf(options.pdaf, grid)
+        times = []
+        for _ in range(REPEATS):  # Taking turns spreads a slow minute over both.
+            (ours, analysis), (theirs, mean) = median_of(grid.analyze), _pdaf(options.pdaf, grid)
+            times.append((ours, theirs))
+        ours, theirs = np.median(times, axis=0)
         exact = f"from the oracle by {grid.difference(analysis):.0e}"
         show(name, ours, "PDAF", theirs, agree(analysis.mean(axis=0), mean), exact)
 
