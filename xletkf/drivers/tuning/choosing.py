@@ -254,11 +254,12 @@ def _doubt_learning(fields: Fields, arguments: Mapping[str, Any], names: list[st
             each[:, live] - each[:, live].mean(axis=0)
             for each in (before, passive.values.reshape(before.shape))
         )
-        # Noise, or a member that is lost, adds variance. Only an error that is remembered counts.
         size = np.square(before).sum(axis=0)
         slope = (before * after).sum(axis=0) / size
         error = np.sqrt(np.square(after - slope * before).mean(axis=0) / size)
-        kept = np.where(slope > 3 * error, np.square(after).sum(axis=0) / size, 0)
+        # A passive member that is lost also adds variance, which the filter's own then lacks.
+        is_wide = run.variables[f"{name}_spread"][-1].values.ravel()[live] > before.std(axis=0)
+        kept = np.where(is_wide | (slope > 3 * error), np.square(after).sum(axis=0) / size, 0)
         doubt_learning(name, 1 - kept)
 
 
