@@ -84,6 +84,12 @@ def assimilate_footprints(checkpoint, calls):
     )
 
 
+def assimilate_chunks(checkpoint, calls):
+    model, method = xl.PerMember(lambda member, *_: step(member, calls)), xl.LETKF(xl.Window(2))
+    given = ensemble().chunk(member=1), gauges(), method
+    return xl.assimilate(model, *given, geometry=LINE, lag=1, threads=1, checkpoint=checkpoint)
+
+
 def calibrate(checkpoint, calls):
     def forward(members):
         calls.note()

@@ -139,3 +139,20 @@ def test_a_run_can_be_read_while_it_is_going(tmp_path, calendar):
         seen[0][names],
         whole[names].isel(time=slice(3)).drop_attrs(deep=False).assign_attrs(seen[0].attrs),
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*begun with another model")
+@pytest.mark.parametrize(
+    ("place", "job", "runs_left"),
+    [
+        ("matrix", jobs.assimilate, 3),
+        ("memory", jobs.assimilate, 3),
+        ("dask", jobs.assimilate_chunks, 18),
+    ],
+)
+def test_a_stored_checkpoint_of_format_2_goes_on(place, job, runs_left, tmp_path):
+    """The samples are the jobs' first three cycles. Never write them again."""
+    folder = shutil.copytree(jobs.STORED.parent / "checkpoint_2" / place, tmp_path / "store")
+    found = job(folder, calls := jobs.Calls()).compute()
+    assert calls.count == runs_left
+    xr.testing.assert_allclose(found, job(None, calls), rtol=1e-10, atol=1e-12)

@@ -178,7 +178,7 @@ def test_folders_that_are_no_store_are_left_alone(tmp_path):
 def test_a_sweep_killed_outright_loses_only_the_chunk_in_flight(tmp_path):
     (tmp_path / "die-3").touch()
     script = (
-        "import sys, pathlib; sys.path.append('sweeps'); import test_sweep_store as t\n"
+        "import sys, pathlib; sys.path.append('experiments/sweeps'); import test_sweep_store as t\n"
         "t.logged_sweep(pathlib.Path(sys.argv[1])).compute(scheduler='synchronous')"
     )
     killed = subprocess.run([sys.executable, "-c", script, tmp_path], cwd=Path(__file__).parents[2])

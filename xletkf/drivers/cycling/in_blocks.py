@@ -90,7 +90,7 @@ class InBlocks(EnsembleStore):
 
     def _map(
         self,
-        function: Callable[[parts.Part], Any],
+        function: Callable[[parts.LoadedPiece], Any],
         names: Collection[Hashable],
         *,
         changes: Sequence[str] = (),

@@ -40,7 +40,7 @@ def past_kind(cycle: int) -> str:
 class Job:
     """Applies a function to each piece of a block. `InBlocks._map` describes its fields."""
 
-    function: Callable[[Part], Any]
+    function: Callable[[LoadedPiece], Any]
     group: int | None
     names: Sequence[Hashable]
     present: str
@@ -55,7 +55,7 @@ class Job:
             function = replace(function, innovations=replace(function.innovations, network=network))
 
         def apply(piece: Piece) -> Any:
-            part = Part(self, piece, network, arrays, static)
+            part = LoadedPiece(self, piece, network, arrays, static)
             result = function(part)
             part.store()
             return result
@@ -66,7 +66,7 @@ class Job:
         return [result for results in found for result in results]
 
 
-class Part:
+class LoadedPiece:
     """A piece in the kernels' matrix, with its past."""
 
     def __init__(
@@ -128,22 +128,22 @@ class Part:
         self.state.scatter(name, target, values, first)
 
 
-def check_first(part: Part) -> dict[Hashable, QualityControl]:
+def check_first(part: LoadedPiece) -> dict[Hashable, QualityControl]:
     quality = part.state.check(part.values)
     part.flags[...] = np.where(part.state.frozen, _FROZEN, np.isnan(part.values).any(axis=0))
     return quality
 
 
-def check_forecast(end: Any, part: Part) -> list[Failure]:
+def check_forecast(end: Any, part: LoadedPiece) -> list[Failure]:
     return unusable(part.state, part.values, part.masked, end)
 
 
-def members_on_bounds(part: Part) -> np.ndarray:
+def members_on_bounds(part: LoadedPiece) -> np.ndarray:
     ((name, span),) = part.state.spans.items()
     return on_bounds(part.values[:, span], part.state.adjustment(name), part.state.frozen[span])
 
 
-def apply(function: Callable[[np.ndarray, Any], Any], part: Part) -> tuple[Any, Any]:
+def apply(function: Callable[[np.ndarray, Any], Any], part: LoadedPiece) -> tuple[Any, Any]:
     """The piece's flat indices into one member, and what the function makes of it."""
     ((name, span),), columns = part.state.spans.items(), np.zeros(part.state.count, np.int64)
     for dim, size in part.network.plan.fields.sizes_of(name).items():
@@ -153,28 +153,30 @@ def apply(function: Callable[[np.ndarray, Any], Any], part: Part) -> tuple[Any, 
     return (None, None) if result is None else (columns, np.array(result))
 
 
-def drift(walker: Walker, key: int, part: Part) -> None:
+def drift(walker: Walker, key: int, part: LoadedPiece) -> None:
     part.unwrap()
     walk = make_walk(part.state, dict.fromkeys(part.state.spans, walker))
     drifting.drift(part.ordinary, walk, adjustment_table(part.network.plan), key)
 
 
-def redraw(drawn: Redraw, part: Part) -> None:
+def redraw(drawn: Redraw, part: LoadedPiece) -> None:
     redraw_members(part.state, part.values, drawn)
     part.copies.redraw(drawn)
 
 
-def inflate(factor: float, part: Part) -> None:
+def inflate(factor: float, part: LoadedPiece) -> None:
     (name,) = part.state.spans
     part.state.mix(part.ordinary, name, factor)
 
 
-def summarize_past(part: Part) -> None:
+def summarize_past(part: LoadedPiece) -> None:
     part.unwrap()
     _fill_smoothed(part, part.ensemble, np.arange(part.state.width), np.arange(part.state.width))
 
 
-def _fill_smoothed(part: Part, ensemble: Any, source: np.ndarray, columns: np.ndarray) -> None:
+def _fill_smoothed(
+    part: LoadedPiece, ensemble: Any, source: np.ndarray, columns: np.ndarray
+) -> None:
     """From the first copy in an ensemble, whose columns stand for those of the part."""
     ordinary = ensemble._replace(values=ensemble.values[: len(part.ordinary)])
     past = Past(ordinary, source, 1, np.empty((1, len(source))), np.empty((1, len(source))))
@@ -192,7 +194,7 @@ class Finish:
     rotation: np.ndarray | None
     rows: Mapping[str, int]
 
-    def __call__(self, part: Part) -> list[Hashable]:
+    def __call__(self, part: LoadedPiece) -> list[Hashable]:
         state, values, ensemble = part.state, part.values, part.ensemble
         part.copies.unwrap()
         settle(state, values, part.copies, self.rotation)
@@ -222,7 +224,7 @@ class Analyse:
     waiting: frozenset[Hashable]
     finish: Finish | None
 
-    def __call__(self, part: Part) -> list[Hashable]:
+    def __call__(self, part: LoadedPiece) -> list[Hashable]:
         state, innovations = part.state, self.innovations
         part.unwrap()
         if part._of_kind("background_mean"):
