@@ -75,6 +75,7 @@ def execute(arguments: argparse.Namespace) -> None:
     own = {key: given[key] for key in _OF_THE_FILES if key in given}
     own |= {key: getattr(settings, key) for key in ("record", "memory", "clip")}
     files = MemberFiles(given["members"], base=table.home, **own)
+    files._paths(may_be_one=any("static" in keys for keys in settings.filters.values()))
     output = table.located(given.get("output", f"{path.stem}.nc"))
     checkpoint = table.located(given.get("checkpoint", f"{path.stem}.checkpoint"))
     with contextlib.ExitStack() as stack:
