@@ -125,7 +125,7 @@ def main():
     ):
         name = f"In memory, {dtype}, {'a function of the ensemble' if whole else 'PerMember'}"
         report(name, isolated(in_memory, size / 4, dtype, whole)[0], 3 if dtype == "f8" else 4)
-    cases = {"files": (True, 0), "held": (False, 0), "spilling": (False, int(size * 0.5e9))}
+    cases = {"files": (True, 0), "held": (False, 0), "spilling": (False, int(size * 0.75e9))}
     for name in (name for name in arguments.parts if name in cases):
         caller, workers, passed, spilt, seconds = isolated(on_workers, size, *cases[name])
         print(f"Two workers, {name}: {seconds:.1f} s, and {spilt:.2g} ensembles spilt")
