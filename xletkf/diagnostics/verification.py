@@ -97,7 +97,7 @@ def verify(
     observer = Observer(
         geometry, operator, mask, grid, derived, log_pressure, convert_units, footprint
     )
-    if is_run(truth):  # Its means are the best that is known.
+    if isinstance(truth, xr.Dataset) and is_run(truth):  # Its means are the best that is known.
         truth = analyses_of(truth.drop_vars([n for n in truth if str(n).endswith("_ensemble")]))
     if isinstance(truth, xr.Dataset) and "obs" in truth.dims and "value" in truth.variables:
         comparisons = _with_observations(fields, has_members, truth, others, observer)

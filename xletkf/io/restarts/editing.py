@@ -26,7 +26,7 @@ def set_time(path: Path, time: Any, fixed: Mapping[str, int], renamed: Mapping[s
     with netcdf.open_file(path, "r+") as file, netcdf.writing(path):
         clock, moment = file["time"], as_times(time)
         index = tuple(fixed.get(renamed.get(dim, dim), 0) for dim in clock.dimensions) or ...
-        number = moment[()]
+        number: Any = moment[()]
         if moment.dtype.kind in "MO":
             number = _count(moment, float(np.ma.filled(clock[index], 0)), clock.__dict__)
         if number is None or np.dtype(clock.dtype).kind not in "fiu":
