@@ -8,6 +8,7 @@ import dapper.mods as modelling
 import dapper.tools.progressbar
 import numpy as np
 from dapper.da_methods import iEnKS
+from dapper.mods.integration import rk4
 from dapper.mods.Lorenz96 import dxdt_autonomous, step
 
 
@@ -16,7 +17,7 @@ def with_forcing(ensemble, t, dt):
         state, forcing = x[..., :40], x[..., 40:]
         return np.concatenate([dxdt_autonomous(state) + forcing, 0 * forcing], axis=-1)
 
-    return modelling.rk4(rate, ensemble, t, dt)
+    return rk4(rate, ensemble, t, dt)
 
 
 def main(problem, answer):
