@@ -75,8 +75,8 @@ def as_page(name, notebook):
                     data["image/png"]
                 )
                 parts.append(f"![The plot that this code draws]({file})")
-            elif any(kind.startswith("application/") for kind in data):
-                continue  # the scripts of a live page
+            elif output.get("name") == "stderr" or any("application/" in kind for kind in data):
+                continue  # a library's log, or the scripts of a live page
             elif text := output.get("text") or data.get("text/plain"):
                 parts.append(f"```text\n{text.rstrip()}\n```")
     return "\n\n".join(parts) + "\n", pictures

@@ -7,7 +7,8 @@ CLAIMS = {
     "2-your-own-model": "assert error < first_error / 3",
     "3-sweep-on-a-cluster": "assert (gamma.sel(parameter_radius=5) > 0.5).all()",
     "4-no-truth": "assert guess.lost.any() and not run.lost[-100:].any() and error < 0.5",
-    "5-britain": "assert errors['estimate'] < 1.16 < errors['one number']",
+    "5-britain": "assert errors['estimate'] < 1.16 < errors['one number']; "
+    "assert scores.t_rmse.max() < 5",
     "6-between-boreholes": "assert max(list(misses.values())[1:]) < 1 < misses['prior']",
     "7-twin-experiment": "assert min(*scores.dye_skill, *checked.dye_skill) > 0.8",
 }
@@ -30,7 +31,8 @@ def test_it_runs_without_warnings_and_draws(name, tmp_path, request):
     notebook = execute(name, tmp_path, check=CLAIMS[name])
     outputs = [(cell, output) for cell in notebook.cells for output in cell.get("outputs", [])]
     warned = [out.text for cell, out in outputs if out.get("name") == "stderr"]
-    assert warned == []
+    # Dask logs a worker that is slow to end, as on a busy machine.
+    assert [line for line in "".join(warned).splitlines() if " - distributed." not in line] == []
     assert any(
         "xl.plots." in cell.source
         and "application/vnd.holoviews_exec.v0+json" in out.get("data", {})

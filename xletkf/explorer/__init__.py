@@ -62,7 +62,7 @@ def _browser(data: xr.Dataset) -> pn.Column:
     if sweeps.is_sweep(data):
         kind, (controls, body) = "A sweep", sweeps.browser(data)
     elif results.estimated(data) and data.sizes.get("time") != 0:
-        view = results.Fields(data)
+        view = results.FieldBrowser(data)
         kinds = {
             "A fit": view.is_fit,
             "Forecasts": "init" in data.coords,

@@ -28,7 +28,7 @@ def estimated(data: xr.Dataset) -> list[str]:
     return sorted((n for n in names if n not in stages), key=lambda n: f"{n}_learnt" not in data)
 
 
-class Fields:
+class FieldBrowser:
     """The controls and the plots of anything that has means and spreads."""
 
     def __init__(self, data: xr.Dataset) -> None:

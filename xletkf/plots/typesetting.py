@@ -151,9 +151,11 @@ def wrap_labels(axes: Axes) -> None:
     axes.apply_aspect()
     width, height = axes.bbox.size
     for text in axes.title, axes.xaxis.label:
-        _wrap(text, width + (30 if axes.child_axes else 0) * axes.figure.dpi / 72, side=0)
-    for each in axes, *axes.child_axes:
-        _wrap(each.yaxis.label, height + 25 * axes.figure.dpi / 72, side=1)
+        _wrap(text, width, side=0)
+    more = 25 * axes.figure.dpi / 72  # A map may be flat, and has no dates that reach under it.
+    _wrap(axes.yaxis.label, height + more * (axes.get_aspect() != "auto"), side=1)
+    for bar in axes.child_axes:
+        _wrap(bar.yaxis.label, height + more, side=1)
     if not isinstance(axes.xaxis.get_major_locator(), _Spaced) and _crowded(axes):
         names = axes.get_xticklabels()  # of which none may be left out
         for name in names:
