@@ -64,7 +64,7 @@ class Iterations:
         left, random = 0 if state.is_over else self.count - state.done, self._random(iteration)
         values: Any
         values, adds_rest = state.values, self._adds_rest(state, left)
-        if left and (not state.rows or state.rows[-1]["accepted"]):
+        if left and (not state.rows or state.rows[-1]["accepted"] or "final" in state.rows[-1]):
             values = updater.parameters.inflated(values)
         values, row = self._run(
             state, self.with_rest(state, values) if adds_rest else values, random
