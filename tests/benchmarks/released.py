@@ -110,7 +110,8 @@ def coarse():
     obs, found = xl.observations(table, error_std=1), {}
     for spacing in (None, 5, 7):
         method = xl.LETKF(xl.GaspariCohn(9), coarse=spacing)
-        xl.analyze(ensemble[:, :9, :9], obs, method, geometry=plane, return_report=True)
+        near = obs.isel(obs=(x < 150) & (y < 150))
+        xl.analyze(ensemble[:, :150, :150], near, method, geometry=plane)  # loads the kernels
         seconds, analysis = timed(
             lambda m=method: xl.analyze(ensemble, obs, m, geometry=plane, threads=1)
         )

@@ -71,7 +71,7 @@ def test_it_stays_accurate_for_any_error_variance(variance, members, count):
 @pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
 @pytest.mark.parametrize(
     ("members", "count", "variance", "rank"),
-    [(150, 300, 30, None), (150, 300, 1, 5), (200, 120, 1, None), (60, 60, 0.3, None)],
+    [(150, 300, 30, None), (150, 300, 1, 5), (200, 120, 1, None), (60, 60, 0.1, None)],
     ids=["quickly", "breaking down", "slowly", "not in time"],
 )
 def test_so_does_one_row_of_many_members_by_iteration(members, count, variance, rank, scale):
