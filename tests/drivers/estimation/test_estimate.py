@@ -287,3 +287,13 @@ def test_bad_input_is_refused_before_the_model_runs(short, options, error, cause
     given = short[0].assign(fixed=0 * short[0].dye), short[1]
     with pytest.raises(error, match=cause):
         estimate(*given, model=lambda *_: pytest.fail("It ran."), **options)
+
+
+def test_a_passive_member_that_is_lost_starts_again(short):
+    def model(members, start, end):
+        assert abs(members.dye).max() < 100
+        members = river(members, start, end)
+        members.dye[-1] += 1e6 * (end == 2)
+        return members
+
+    assert estimate(*short, model=model, passes=1).leak_smoothed_spread.max() < 5

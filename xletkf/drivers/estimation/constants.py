@@ -26,5 +26,8 @@ CEILING = 2.0
 # A constant is its last analysis unless a mixture removes this share of the error variance. Fitted
 # weights find a little by chance.
 WORTH_MIXING = 0.1
+# A passive member starts again from an ordinary one if it misses by as much as the observations
+# vary, and by this many standard errors besides.
+LOST = 5.0
 # How many columns of a variable are followed, and at how many of them the radii are tried.
 SAMPLED, TRIED = 128, 32

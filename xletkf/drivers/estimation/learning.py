@@ -84,6 +84,10 @@ class Learner(Callback):
         self.odds = {name: known[each] for name, each in self.behaviours.items()}
         self.odds |= dict.fromkeys(self.state, constants.ODDS_OF_NOISE)
         self._assign_probes()
+        values, kind = cycles.observed.value, cycles.observed.kind
+        given = np.isfinite(values) & ~cycles.problem.withheld
+        by_kind = (values[given & (kind == n)] for n in range(len(self.kinds)))
+        self.climate = np.array([each.var() if len(each) else 0.0 for each in by_kind])
         widest = max((each.points for each in self.followed.values()), key=lambda p: p.widest)
         self.radii = np.array(ladder(widest.spacing, 2 * widest.widest) if widest.widest else [])
         self.left = history.series("errors left", (len(self.followed), len(self.radii) or 1))
@@ -168,7 +172,15 @@ class Learner(Callback):
 
     def after_forecast(self, cycle: int, predicted: np.ndarray) -> None:
         cycles, budget, rows = self.cycles, self.budget, self.cycles.rows(cycle)
-        (probes, twins), replaced = budget.pairs, cycles.replaced[cycle]
+        (probes, twins), replaced = budget.pairs, cycles.replaced[cycle].copy()
+        used = (cycles.observed.status[rows] == USED) & np.isfinite(predicted).all(axis=1)
+        if used.any() and len(
+            lost := self._lost(rows.start + np.flatnonzero(used), predicted[used])
+        ):
+            replaced[lost], donors = True, lost % budget.ordinary
+            predicted[:, lost] = predicted[:, donors]
+            for name in self.method:
+                self.store.apply(name, functools.partial(_copy, lost, donors))
         if (parted := replaced[probes] | replaced[twins]).any():
             self._pair(parted)
             predicted[:, probes[parted]] = predicted[:, twins[parted]]
@@ -180,12 +192,20 @@ class Learner(Callback):
         draws[given] = self._random(cycle, "errors").standard_normal((given.sum(), budget.controls))
         cycles.perturbations = np.hstack([draws, draws[:, : budget.probes]])
         self._read(cycle)
-        used = (cycles.observed.status[rows] == USED) & np.isfinite(predicted).all(axis=1)
         self._reviews = used.any() and cycle >= self.notes["review"]
         self.left[cycle] = 0
         if self._reviews and len(self.radii):
             self._choose_radius(cycle, rows.start + np.flatnonzero(used), predicted[used])
         self._revise()
+
+    def _lost(self, rows: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        """The passive members that chaos has carried beyond the gain's reach, to blow up."""
+        observed, ordinary = self.cycles.observed, self.budget.ordinary
+        own, kind = predicted[:, :ordinary], observed.kind[rows]
+        expected = observed.variance[rows] * self.noise.errors[kind] + own.var(axis=1)
+        limit = self.climate[kind] + constants.LOST**2 * expected
+        misses = np.square(predicted[:, ordinary:] - own.mean(axis=1, keepdims=True))
+        return ordinary + np.flatnonzero((misses / limit[:, None]).mean(axis=0) > 1)
 
     def _read(self, cycle: int) -> None:
         """Read the forecast, and note any parameter that the model has changed."""
