@@ -72,7 +72,7 @@ def test_a_callee_is_compiled_when_it_is_reached_and_its_failure_is_raised(monke
     assert kernel(3.0, False) == 3
     assert not halve.for_kernels.signatures
     with monkeypatch.context() as patch:
-        patch.setattr(halve.for_kernels, "compile", lambda _: signal.raise_signal(signal.SIGINT))
+        patch.setattr(halve.for_kernels, "compile", lambda _: signal.default_int_handler(0, None))
         with pytest.raises(KeyboardInterrupt):
             kernel(3.0, True)
     assert kernel(3.0, True) == 1.5

@@ -52,7 +52,7 @@ def learnt_method(run: xr.Dataset) -> dict[str, LETKF]:
     Examples:
         >>> import xletkf as xl
         >>> model, ensemble, obs, *_ = xl.experiments.spatial(cycles=60).setup()
-        >>> run = xl.estimate(model, ensemble, obs, parameters="forcing", passes=1)
+        >>> run = xl.estimate(model, ensemble, obs, parameters="forcing", behaviour="varies")
         >>> type(xl.learnt_method(run)["forcing"].inflation).__name__
         'Drift'
     """
