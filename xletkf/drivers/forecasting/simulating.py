@@ -283,7 +283,7 @@ class _Simulation:
         plan = Plan(fields, {}, {}, {}, {}, [], {}, {})
         self.state = state = StateVector(plan, fields.real_names)
         self.values = state.read(fields.dataset.variables, {}).values
-        self.masked: Any = is_unusable(self.values).any(axis=0)
+        self.masked = np.asarray(is_unusable(self.values).any(axis=0))
         for name, wet in masks.items():
             self.masked[state.spans[name]] |= ~state.columns_of(name, wet)
         self.interface = ModelInterface(plan)
