@@ -96,6 +96,7 @@ def main():
         methods += ["limit"] if cond == "perfect" else []
         if options.vary and cond == "state noise":
             methods += [f"{name} x {factor}" for name in NUMBERS for factor in (0.5, 2)]
+            methods.remove("PROTECTED_SHARE x 2")  # It would leave no room for noise.
         methods = [each for each in methods if (seed, cond, model, each) not in done]
         twin = Twin(world, seed, cond) if methods else None
         for method in methods:
