@@ -16,6 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         nargs="*",
+        default=None,
         metavar="FILE",
         help="a saved result, a checkpoint, a report, or the files or the folder of an analysis "
         "(default: live experiments)",
