@@ -243,5 +243,5 @@ def test_land_is_grey_and_observations_are_dots():
     run = run.assign(used=("obs", [True, True, False])).assign_coords(places)
     _, mean, spread = plots.estimate(run, "t")
     np.testing.assert_allclose(colour_at(drawn(mean), 350, 0), [0.85] * 3, atol=0.01)
-    assert spread.Points.Observations.array().tolist() == [[351, 1], [351.5, 1.5]]
+    assert spread.Points.I.array().tolist() == [[351, 1], [351.5, 1.5]]
     np.testing.assert_allclose(colour_at(drawn(spread), 351.5, 1.5), [1, 1, 1], atol=0.1)

@@ -76,7 +76,11 @@ def field(
     if not dots:
         return element
     dots = [style.styled(style.framed(e, title, *frame), {}, {}, apply_ranges=False) for e in dots]
-    return style.legend_beneath(hv.Overlay([element, *dots]))
+    # Programs reach the first dots as `.Points.I`, whatever the legend calls them.
+    first = ("Points", "II" if isinstance(element, hv.Points) else "I")
+    paths = hv.Overlay([element, *dots]).keys()
+    paths[1] = first
+    return style.legend_beneath(hv.Overlay(list(zip(paths, [element, *dots], strict=True))))
 
 
 def _now(observations: xr.Dataset, data: xr.DataArray) -> xr.Dataset:
