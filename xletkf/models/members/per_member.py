@@ -45,17 +45,6 @@ class MemberModel:
         """Each member's result or `Failure`, as from `run_each`."""
         raise NotImplementedError
 
-    def _each(
-        self,
-        ensemble: Any,
-        member_dim: Hashable,
-        *arguments: Any,
-        allowed: int | None = None,
-        finished: Finished | None = None,
-    ) -> list[Any]:
-        """Whatever the model returns for each member, or its `Failure`."""
-        return self._run(split(ensemble, member_dim), member_dim, arguments, allowed, finished)
-
     def _advance(
         self, ensemble: Any, member_dim: Hashable, start: Any, end: Any, allowed: int
     ) -> tuple[Any, list[Failure]]:
