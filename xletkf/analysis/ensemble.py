@@ -78,6 +78,14 @@ class Fields:
         sizes = self.dataset.variables[name].sizes
         return {dim: size for dim, size in sizes.items() if dim != self.member_dim}
 
+    def at_columns(self, members: xr.Variable, columns: np.ndarray, dims: Any = None) -> np.ndarray:
+        """`[member, column]` at flat indices into one member, whose axes are in the order `dims`."""
+        dims = [dim for dim in dims or members.dims if dim != self.member_dim]
+        index = np.unravel_index(columns, [members.sizes[dim] for dim in dims] or [1])
+        at = {dim: xr.Variable("(column)", each) for dim, each in zip(dims, index, strict=False)}
+        picked = members.isel(at).set_dims({self.member_dim: self.members, "(column)": len(columns)})
+        return picked.values.astype(float)
+
     def adaptive_factors(self, name: Hashable) -> xr.Variable:
         """The factors that an earlier analysis left, or ones."""
         factors = self.dataset.variables.get(adaptive_name(name), xr.Variable((), 1.0))

@@ -33,6 +33,16 @@ def delay(function: Callable[..., Any], first: Any, *others: Any) -> Delayed:
     return delayed(function)(constant(first), *others)
 
 
+def runs_of(shape: Sequence[int], size: float, largest: float) -> tuple[tuple[int, ...], ...]:
+    """Chunks of at most `largest` bytes of `size`. Outer axes are cut first, as on a disk."""
+    chunks = []
+    for count in shape:
+        length = min(max(int(largest * count // max(size, 1)), 1), count)
+        chunks.append(da.core.normalize_chunks((length,), (count,))[0])
+        size = size * length // max(count, 1)
+    return tuple(chunks)
+
+
 def _first(value: Any, _: Any) -> Any:
     return value
 

@@ -129,16 +129,9 @@ class Blocks(abc.ABC):
         """An array in blocks by place."""
         return variable
 
-    def pick(self, name: Hashable, members: xr.Variable, columns: np.ndarray) -> np.ndarray:
-        """`[member, column]` at flat indices into one member of a variable."""
-        fields = self.cycles.plan.fields
-        sizes = fields.sizes_of(name)
-        index = np.unravel_index(columns, tuple(sizes.values()) or (1,))
-        at = {dim: xr.Variable("(column)", each) for dim, each in zip(sizes, index, strict=False)}
-        picked = members.isel(at).set_dims(
-            {fields.member_dim: fields.members, "(column)": len(columns)}
-        )
-        return picked.values.astype(float)
+    def to_write(self, name: Hashable, layout: Layout) -> xr.Variable:
+        """A variable's members in the blocks that are quickest to put into files."""
+        return self.arrays[MEMBERS, name]
 
     def protected(self, ensemble: Any) -> Any:
         """An ensemble of these arrays, which a user's function may change at will."""
@@ -287,7 +280,9 @@ class InMemory(Blocks):
         values = np.empty((self.cycles.members, len(columns)))
         for name, span in state.spans.items():
             part = slice(*columns.searchsorted([span.start, span.stop]))
-            values[:, part] = self.pick(name, dataset.variables[name], columns[part] - span.start)
+            values[:, part] = self.cycles.plan.fields.at_columns(
+                dataset.variables[name], columns[part] - span.start, state.sizes[name]
+            )
         weight = operator.weight[rows]
         predicted = np.empty((len(weight), len(values)))
         near = kernels.LinearOperator(own.reshape(weight.shape), weight)

@@ -48,7 +48,7 @@ from xletkf.models.members.stacking import split
 _SHELF, _WRITTEN = "members", "restarts.json"
 # A run in memory holds float32 members this often: the first, the matrix, and those of the model.
 _COPIES_IN_MEMORY = 6
-_PIECE = "16 MiB"
+_PIECE_BYTES = 2**24
 
 Forecast = Callable[[Any, xr.Dataset], None]
 
@@ -185,7 +185,7 @@ def run_on_files(
             shelf = Path(tempfile.mkdtemp(prefix="restarts-", dir=command._root()))
             stack.callback(shutil.rmtree, shelf, ignore_errors=True)
         budget, threads = files.memory * 2**20, thread_count(arguments.get("threads"))
-        ensemble = first.ensemble(names, helpers, budget, threads, _COPIES_IN_MEMORY)
+        ensemble = first.ensemble(names, helpers, budget, threads, _COPIES_IN_MEMORY, True)
         if forecast is not None and any(each.chunks for each in ensemble.variables.values()):
             raise ValueError(
                 "A forecast is gathered in memory, which this ensemble does not fit. Allow more "
@@ -314,7 +314,7 @@ def _with_the_rest(run: xr.Dataset, background: Background, budget: float) -> xr
         is_large = variable.nbytes * (1 if is_shared else len(pieces)) > budget / _COPIES_IN_MEMORY
         if is_large and name in background.names and variable.dtype.kind == "f":
             stored = background.stored(str(name))
-            values = stored.lazy((1, *[_PIECE] * (stored.ndim - 1)))
+            values = stored.in_runs(_PIECE_BYTES)
             final = xr.Variable(stored.dims, values, stored.attrs)[0 if is_shared else ...]
         else:
             final = pieces[0].compute() if is_shared else xr.Variable.concat(pieces, "member")

@@ -178,7 +178,7 @@ class InBlocks(EnsembleStore):
 
     def read(self, name: Hashable, columns: np.ndarray) -> np.ndarray:
         members = self.blocks.readable(self.blocks.arrays[MEMBERS, name], self._layouts()[name])
-        return self.blocks.pick(name, members, columns)
+        return self.cycles.plan.fields.at_columns(members, columns, self.cycles.plan.fields.sizes_of(name))
 
     def apply(self, name: Hashable, function: Callable[[np.ndarray, Any], Any]) -> Any:
         found = self._map(functools.partial(parts.apply, function), [name], changes=[MEMBERS])
@@ -310,9 +310,9 @@ class InBlocks(EnsembleStore):
 
     def final(self) -> xr.Dataset:
         final = self.interface.dataset(self._recorded_template).copy(deep=False)
-        for name, members in self._members().items():
+        for name, layout in self._layouts().items():
             first = self.cycles.plan.fields.dataset.variables[name]
-            values = members.transpose(*first.dims).data
+            values = self.blocks.to_write(name, layout).transpose(*first.dims).data
             final[name] = with_values(first, values if self.cycles.history.done else values.copy())
         return final
 

@@ -24,7 +24,7 @@ from dask.utils import parse_bytes
 
 from xletkf.analysis.lazy import for_workers, interpolate
 from xletkf.analysis.network import Network
-from xletkf.core.graphs import constant
+from xletkf.core.graphs import constant, runs_of
 from xletkf.core.threads import single_threaded
 from xletkf.drivers.cycling.blocks import Blocks, Layout, TemporaryFolder, Work, described
 from xletkf.drivers.cycling.by_member import advance_by_member
@@ -62,6 +62,8 @@ class OnDask(Blocks):
             self.temporary = TemporaryFolder(dask.config.get("temporary-directory", None))
             self.folder = self.temporary.path / "arrays"
             self.folder.mkdir()
+        # Each worker flushes its own writes. Threads leave it to one flush, which is far quicker.
+        self._syncs = self.checkpoint is not None and client is not None
         self.origins: dict[str, tuple[FileArray | Stacked, Any]] = {}
         self._held: dict[Key, dict[int, da.Array]] = {}
         self._wholes: dict[str, np.ndarray] = {}
@@ -86,21 +88,16 @@ class OnDask(Blocks):
 
     def by_place(self, layout: Layout) -> Chunks:
         """Chunks that hold all members: the user's own if they are such, and else bands."""
-        given, largest = self._given[layout.first], parse_bytes(dask.config.get("array.chunk-size"))
+        given, largest = self._given[layout.first], _largest_chunk()
         if self._is_by_place(given):
             if all(
                 len(each) == 1 for dim, each in given.chunksizes.items() if dim not in layout.cut
             ):
                 return {dim: given.chunksizes[dim] for dim in layout.cut}
             largest = min(largest, layout.size // given.data.npartitions)
-        left, chunks = layout.size, {}
-        wanted = min(max(left // _BLOCKS, _SMALLEST_BYTES), largest)
-        for dim in layout.cut:
-            size = given.sizes[dim]
-            length = min(max(wanted * size // max(left, 1), 1), size)
-            chunks[dim] = da.core.normalize_chunks((length,), (size,))[0]
-            left = left * length // size
-        return chunks
+        wanted = min(max(layout.size // _BLOCKS, _SMALLEST_BYTES), largest)
+        cut = runs_of([given.sizes[dim] for dim in layout.cut], layout.size, wanted)
+        return dict(zip(layout.cut, cut, strict=True))
 
     def _is_by_place(self, variable: xr.Variable) -> bool:
         by_member = variable.chunksizes.get(self.cycles.plan.fields.member_dim, ())
@@ -122,9 +119,8 @@ class OnDask(Blocks):
         model, fields = self.cycles.settings.model, self.cycles.plan.fields
         members = {name: self.arrays[MEMBERS, name] for name in layouts}
         allowed = self.cycles.tolerance.allowed(fields.members)
-        if getattr(model, "_takes_bands", False):
-            banded = {name: self.readable(each, layouts[name]) for name, each in members.items()}
-            given = interface.labelled(banded, start)
+        if in_bands := getattr(model, "_takes_bands", False):
+            given = interface.labelled({n: self.to_write(n, layouts[n]) for n in members}, start)
             advanced, failures = advance(model, given, fields.member_dim, start, end, allowed)
             returned = interface.receive(advanced)
             joined = [returned[name] for name in fields.real_names]
@@ -138,7 +134,8 @@ class OnDask(Blocks):
         interface.forget()
         for name, variable in zip(fields.real_names, joined, strict=False):
             self.put((MEMBERS, name), variable)
-            if self.folder is None:
+            # Bands are read several times, which is slow from NetCDF, above all if compressed.
+            if self.folder is None or in_bands:
                 self.begin((MEMBERS, name), layouts[name])
         return failures
 
@@ -153,6 +150,14 @@ class OnDask(Blocks):
 
     def readable(self, variable: xr.Variable, layout: Layout) -> xr.Variable:
         return xr.Variable(variable.dims, self.chunked(variable, self.by_place(layout)))
+
+    def to_write(self, name: Hashable, layout: Layout) -> xr.Variable:
+        variable = self.arrays[MEMBERS, name]
+        if variable.data.name not in self.origins or self._is_by_place(self._given[name]):
+            return self.readable(variable, layout)
+        largest = min(_largest_chunk(), variable[:1].nbytes)
+        cut = runs_of(variable.shape, variable.nbytes, largest)
+        return xr.Variable(variable.dims, self.read(*self.origins[variable.data.name], cut))
 
     def chunked(self, variable: xr.Variable, chunks: Chunks) -> da.Array:
         """Cut along some dimensions, and whole along the others."""
@@ -194,6 +199,7 @@ class OnDask(Blocks):
             files[key] = self.new_file(self.arrays[key].shape, self.arrays[key].dtype)
         # What is replaced is no longer referred to here, so the workers can drop it as they go.
         (done,) = self.compute(self._submit(work, chunks, files))
+        self._flush(*files.values())
         for key in work.changes if self.folder else ():
             variable = self.arrays[key]
             cut = tuple(chunks.get(dim, (size,)) for dim, size in variable.sizes.items())
@@ -202,12 +208,16 @@ class OnDask(Blocks):
             self.arrays[key] = xr.Variable(variable.dims, self.read(files[key], content, cut))
         return [result for *_, results in done for result in results]
 
+    def _flush(self, *files: FileArray) -> None:
+        for file in files if self.checkpoint and not self._syncs else ():
+            file.sync()
+
     def _submit(self, work: Work, chunks: Chunks, files: Mapping[Key, FileArray]) -> Delayed:
         """A task for each block, which gives its index, its checksums and its results."""
         tag, inputs = uuid.uuid4().hex, [self.chunked(self.arrays[k], chunks) for k in work.reads]
         dims = {key: self.arrays[key].dims for key in work.reads}
         sizes = {key: self.sizes(key) for key in work.rows}
-        shared, job = self._network(), constant((work, dims, sizes, files, bool(self.checkpoint)))
+        shared, job = self._network(), constant((work, dims, sizes, files, self._syncs))
         starts = {dim: np.cumsum((0, *each)).tolist() for dim, each in chunks.items()}
         layer: dict[Any, Any] = {}
         kept = [key for key in (*work.changes, *work.rows) if key not in files]
@@ -286,12 +296,13 @@ class OnDask(Blocks):
             file, array = self.new_file(variable.shape, variable.dtype), variable.data
             meta = np.empty((0,) * array.ndim, int)
             written = da.map_blocks(
-                _write, array, file, bool(self.checkpoint), chunks=(1,) * array.ndim, meta=meta
+                _write, array, file, self._syncs, chunks=(1,) * array.ndim, meta=meta
             )
             content = {
                 "chunks": array.chunks,
                 "checksums": self.compute(written)[0].ravel().tolist(),
             }
+            self._flush(file)
             self.arrays[key] = xr.Variable(variable.dims, self.read(file, content, array.chunks))
 
     def record(self) -> None:
@@ -323,6 +334,10 @@ class OnDask(Blocks):
         names = {each.data.name for each in self._recorded.values()}
         self.origins = {name: each for name, each in self.origins.items() if name in names}
         return [file for file, _ in self.origins.values() if isinstance(file, FileArray)]
+
+
+def _largest_chunk() -> int:
+    return parse_bytes(dask.config.get("array.chunk-size"))
 
 
 def checksums(array: da.Array) -> da.Array:

@@ -85,6 +85,11 @@ class FileArray:
                 file.flush()
                 os.fsync(file.fileno())
 
+    def sync(self) -> None:
+        """Wait until all that this machine has written is on the disk."""
+        with self._opened("rb+") as file:
+            os.fsync(file.fileno())
+
     def _opened(self, mode: str) -> Any:
         try:
             return self.path.open(mode)

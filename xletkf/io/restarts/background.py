@@ -134,9 +134,11 @@ class Background:
         budget: int,
         workers: int,
         copies: int = 3,
+        by_member: bool = False,
     ) -> xr.Dataset:
         """The variables as a Dataset; backed by dask unless `copies` of them fit `budget` bytes.
 
+        Its chunks are bands that hold all members, or `by_member` unbroken parts of one.
         The `helpers`, and all that describes the grid, have members only where these differ.
         """
         variables = self.first.variables
@@ -158,8 +160,8 @@ class Background:
                 values = each[(slice(None),) * each.ndim]
             else:
                 band = budget / workers / CHUNKS_PER_BUDGET
-                token = digest((name, self.digests, sorted(self.fixed.items()), band))
-                values = each.in_chunks(band, f"members-{token}")
+                token = digest((name, self.digests, sorted(self.fixed.items()), band, by_member))
+                values = (each.in_runs if by_member else each.in_chunks)(band, f"members-{token}")
             fields[name] = xr.Variable(each.dims, values, each.attrs)
         clocks = {"time", *time_dims(self.first), *self.fixed}
         constants = {

@@ -122,6 +122,13 @@ class StoredVariable:
             chunks[axis] = max(1, int(chunks[axis] / max(excess, 1)))
         return self.lazy(tuple(chunks), name)
 
+    def in_runs(self, chunk_bytes: float, name: str | None = None) -> Any:
+        """A dask array whose chunks are each an unbroken part of one member."""
+        from xletkf.core.graphs import runs_of
+
+        member = math.prod(self.shape[1:]) * self.dtype.itemsize
+        return self.lazy((1, *runs_of(self.shape[1:], member, chunk_bytes)), name)
+
     def lazy(self, chunks: Any, name: str | None = None) -> Any:
         """A dask array with these chunks. A `name` must be unique to its values."""
         import dask.array

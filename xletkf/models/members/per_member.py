@@ -22,7 +22,7 @@ class MemberModel:
     """A model that runs each member by itself, so that one can fail alone."""
 
     hidden: Sequence[str] = ()
-    _takes_bands = False  # Whether `_advance` takes a whole lazy ensemble, chunked by place.
+    _takes_bands = False  # Whether `_advance` takes a whole lazy ensemble.
 
     def __post_init__(self) -> None:
         hidden = (self.hidden,) if isinstance(self.hidden, str) else tuple(self.hidden)
