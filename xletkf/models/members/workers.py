@@ -50,7 +50,8 @@ def wait_for(client: Any, futures: Sequence[Any], *, first: bool = False) -> Non
     while not (any if first else all)(each.done() for each in futures):
         try:
             wait(futures, _SECONDS_WITHOUT_WORKER, "FIRST_COMPLETED" if first else "ALL_COMPLETED")
-        except TimeoutError:
+        except TimeoutError as error:
+            error.__traceback__ = None  # Its cycle would keep the callers' arrays on the workers.
             if not (has_warned or client.nthreads()):
                 has_warned = True
                 warn(
