@@ -79,11 +79,13 @@ class Fields:
         return {dim: size for dim, size in sizes.items() if dim != self.member_dim}
 
     def at_columns(self, members: xr.Variable, columns: np.ndarray, dims: Any = None) -> np.ndarray:
-        """`[member, column]` at flat indices into one member, whose axes are in the order `dims`."""
+        """`[member, column]` at flat indices into one member, with its axes ordered as `dims`."""
         dims = [dim for dim in dims or members.dims if dim != self.member_dim]
         index = np.unravel_index(columns, [members.sizes[dim] for dim in dims] or [1])
         at = {dim: xr.Variable("(column)", each) for dim, each in zip(dims, index, strict=False)}
-        picked = members.isel(at).set_dims({self.member_dim: self.members, "(column)": len(columns)})
+        picked = members.isel(at).set_dims(
+            {self.member_dim: self.members, "(column)": len(columns)}
+        )
         return picked.values.astype(float)
 
     def adaptive_factors(self, name: Hashable) -> xr.Variable:

@@ -178,7 +178,9 @@ class InBlocks(EnsembleStore):
 
     def read(self, name: Hashable, columns: np.ndarray) -> np.ndarray:
         members = self.blocks.readable(self.blocks.arrays[MEMBERS, name], self._layouts()[name])
-        return self.cycles.plan.fields.at_columns(members, columns, self.cycles.plan.fields.sizes_of(name))
+        return self.cycles.plan.fields.at_columns(
+            members, columns, self.cycles.plan.fields.sizes_of(name)
+        )
 
     def apply(self, name: Hashable, function: Callable[[np.ndarray, Any], Any]) -> Any:
         found = self._map(functools.partial(parts.apply, function), [name], changes=[MEMBERS])

@@ -106,8 +106,7 @@ class OnDask(Blocks):
     def begin(self, key: Key, layout: Layout) -> None:
         if self.folder is None:
             self.arrays[key] = self.readable(self.arrays[key], layout)
-        if self.folder is None or not self._is_by_place(self._given[key[1]]):
-            self.hold(key)
+        self.hold(key)
 
     def content(self, variable: xr.Variable) -> Any:
         """Something that differs if an array's values do."""
@@ -153,7 +152,7 @@ class OnDask(Blocks):
 
     def to_write(self, name: Hashable, layout: Layout) -> xr.Variable:
         variable = self.arrays[MEMBERS, name]
-        if variable.data.name not in self.origins or self._is_by_place(self._given[name]):
+        if variable.data.name not in self.origins:
             return self.readable(variable, layout)
         largest = min(_largest_chunk(), variable[:1].nbytes)
         cut = runs_of(variable.shape, variable.nbytes, largest)

@@ -41,7 +41,7 @@ class Points:
         places, place = np.unique(embedded, axis=0, return_inverse=True)
         return cls(places, grid.periods[: places.shape[1]], by_column(place, flat), layer)
 
-    @property
+    @functools.cached_property
     def widest(self) -> float:
         """About the longest distance between two places."""
         periods = np.array(self.periods)
@@ -50,22 +50,21 @@ class Points:
         )
 
     @functools.cached_property
-    def _nearest(self) -> tuple[np.ndarray, np.ndarray]:
-        rank = min(2, len(self.places))
-        distance, index = periodic_tree(self.places, self.periods).query(self.places, [rank])
-        return distance[:, 0], index[:, 0]
-
-    @property
-    def spacing(self) -> float:
-        """The typical distance from a place to the next."""
-        return float(np.median(self._nearest[0]))
+    def _tree(self) -> Any:
+        return periodic_tree(self.places, self.periods)
 
     @functools.cached_property
-    def neighbour(self) -> np.ndarray:
-        """For each column, the nearest other in its layer; or itself, if there is none."""
+    def spacing(self) -> float:
+        """The typical distance from a place to the next."""
+        return float(np.median(self._tree.query(self.places, [min(2, len(self.places))])[0]))
+
+    def nearest(self, columns: np.ndarray, count: int) -> np.ndarray:
+        """The `count` columns that are nearest to each of these in its layer, all in one row."""
         table = np.zeros((self.layer.max() + 1, len(self.places)), np.int64)
         table[self.layer, self.place] = np.arange(len(self.place))
-        return table[self.layer, self._nearest[1][self.place]]
+        ranks = 1 + np.arange(min(count, len(self.places)))
+        near = self._tree.query(self.places[self.place[columns]], ranks)[1]
+        return table[self.layer[columns, None], near].ravel()
 
     def distances(self, ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
         """`[ours, theirs]`, between two sets of embedded positions."""
@@ -91,7 +90,7 @@ class Points:
             knots = np.stack(
                 [np.bincount(cell.ravel(), axis) / counts for axis in self.places.T], 1
             )
-            pairs = periodic_tree(self.places, self.periods).sparse_distance_matrix(
+            pairs = self._tree.sparse_distance_matrix(
                 periodic_tree(knots, self.periods), _REACH * length_scale, output_type="ndarray"
             )
             weights = np.sqrt(counts[pairs["j"]]) * np.exp(-((pairs["v"] / length_scale) ** 2))

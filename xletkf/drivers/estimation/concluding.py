@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xletkf.drivers.estimation import constants
+from xletkf.drivers.estimation.prior import best_shares
 from xletkf.drivers.estimation.variables import Followed
 
 # The stretches of a record, as shares of it.
@@ -37,8 +38,6 @@ def best_constant(parameter: Followed, means: np.ndarray, weights: np.ndarray) -
     Under an exact gain the last has all the weight. The noise of a sampled gain cancels in a mean
     (Polyak and Juditsky 1992). The weights are not negative, and add up to 1 (Breiman 1996).
     """
-    from scipy.optimize import nnls
-
     edges = np.unique((np.array(_EDGES) * len(means)).astype(int))
     stretches = [*map(slice, edges[:-1], edges[1:]), slice(-1, None)]
     errors = [parameter.errors[each, 1:].mean(axis=0, dtype=float) for each in stretches]
@@ -46,18 +45,19 @@ def best_constant(parameter: Followed, means: np.ndarray, weights: np.ndarray) -
     variances = _variance(np.array(errors), weights)
     # Where the error lies is measured at every point, and how much is left of it at the sample.
     shape = np.minimum(variances[0], variances[-1])
-    scaled = (np.array(errors) * np.sqrt(weights)[:, None])[..., shape > 0] / np.sqrt(
-        shape[shape > 0]
+    scaled = np.array(errors)[..., shape > 0] / np.sqrt(shape[shape > 0] * (shape > 0).sum())
+    products = np.einsum("p,apj,bpj->pab", weights, scaled, scaled)
+    whole, nothing = products.sum(axis=0), np.zeros(len(errors))
+    shares = best_shares(whole, nothing)
+    # Fitted weights gain a little by chance, so each member tests those that the others give.
+    tests = np.array(
+        [(own := best_shares(whole - each, nothing)) @ each @ own for each in products]
     )
-    scaled = scaled.reshape(len(errors), -1).T / np.sqrt(max((shape > 0).sum(), 1))
-    shares = nnls(np.vstack([scaled, np.ones(len(errors))]), np.append(np.zeros(len(scaled)), 1))[0]
-    shares /= shares.sum()
-    if np.sum(np.square(scaled @ shares)) > (1 - constants.WORTH_MIXING) * np.sum(
-        scaled[:, -1] ** 2
-    ):
-        shares = np.eye(len(shares))[-1]
+    gains = products[:, -1, -1] - tests
+    left = tests.sum()
+    if gains.sum() <= constants.STANDARD_ERRORS * np.sqrt(len(gains) * gains.var()):
+        shares, left = np.eye(len(shares))[-1], whole[-1, -1]
     parts = [parameter.first[0], *(means[each].mean(axis=0, dtype=float) for each in stretches)]
-    left = np.sum(np.square(scaled @ shares))
     return Estimate(
         shares @ np.array(parts), left * np.minimum(parameter.first[2], parameter.last[2])
     )

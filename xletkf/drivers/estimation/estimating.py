@@ -16,6 +16,7 @@ from xletkf.analysis.localization import GaspariCohn
 from xletkf.analysis.plan import Plan
 from xletkf.analysis.table import check_layout
 from xletkf.core.errors import check_count, warn
+from xletkf.core.randomness import generator
 from xletkf.drivers.cycling.assimilation import first_fields
 from xletkf.drivers.cycling.cycles import Model
 from xletkf.drivers.cycling.files import are_files, run_on_files
@@ -26,6 +27,7 @@ from xletkf.drivers.estimation import constants
 from xletkf.drivers.estimation.concluding import Estimate, best_constant, best_path
 from xletkf.drivers.estimation.learning import Learner, with_radii
 from xletkf.drivers.estimation.members import Budget, run_enlarged, with_given_members
+from xletkf.drivers.estimation.prior import is_free, texture_of
 from xletkf.drivers.estimation.recording import record_method
 from xletkf.drivers.estimation.warnings import (
     LEAST_LEARNT,
@@ -33,7 +35,6 @@ from xletkf.drivers.estimation.warnings import (
     doubt_errors,
     doubt_learning,
 )
-from xletkf.drivers.growing import flat_members, is_free
 
 
 def estimate(
@@ -110,7 +111,9 @@ def estimate(
     if options.get("checkpoint") is not None:
         arguments["checkpoint"] = _own_folder(Path(options["checkpoint"]).expanduser())
     budget = Budget.of(passes * fields.members)
-    learner = Learner(method, budget, behaviours, returns_probes=passes == 1)
+    random = generator(arguments.get("seed", 0), 0, "textures")
+    textures = {name: texture_of(plan, name, random) for name in names}
+    learner = Learner(method, budget, behaviours, textures, returns_probes=passes == 1)
     run = run_enlarged(arguments | {"method": method}, plan, budget, names, learner)
     run = with_given_members(run, plan, budget)
 
@@ -156,8 +159,9 @@ def _conclude(run: xr.Dataset, learner: Learner, plan: Plan, name: str) -> int:
             np.nanmean(parameter.learnt(parameter.last[2])) <= 0
             and np.nanmean(learnt) < LEAST_LEARNT
         ):
-            first = flat_members(plan, name)
-            best, learnt = Estimate(first.mean(axis=0), first.var(axis=0, ddof=1)), 0 * learnt
+            first, dim = plan.fields.dataset.variables[name], plan.fields.member_dim
+            best = Estimate(first.mean(dim).values.ravel(), first.var(dim, ddof=1).values.ravel())
+            learnt = 0 * learnt
     for key, values, kept in zip(
         ("mean", "spread"), (best.mean, np.sqrt(best.variance)), filtered, strict=True
     ):

@@ -19,7 +19,8 @@ from xletkf.drivers.cycling.ensembles import Callback, EnsembleStore
 from xletkf.drivers.estimation import constants
 from xletkf.drivers.estimation.likelihood import Likelihood, NoiseModel, Source, fit, spectrum
 from xletkf.drivers.estimation.members import Budget
-from xletkf.drivers.estimation.radius import best_radii, errors_left, ladder
+from xletkf.drivers.estimation.prior import ROUGH, Texture
+from xletkf.drivers.estimation.radius import best_radii, errors_left, octaves, widest_radius
 from xletkf.drivers.estimation.variables import Followed
 from xletkf.kernels.layout import USED
 from xletkf.models.members.failures import Redraw
@@ -42,6 +43,7 @@ class Learner(Callback):
         method: The filters, whose radius it chooses.
         budget: The members' roles.
         behaviours: For each parameter, what the user knows of it, or None.
+        textures: For each, that of its first members. Its drift is no finer.
         returns_probes: Whether the user gets every member back.
 
     Attributes:
@@ -54,16 +56,22 @@ class Learner(Callback):
         method: dict[str, LETKF],
         budget: Budget,
         behaviours: dict[str, str | None],
+        textures: dict[str, Texture],
         returns_probes: bool,
     ) -> None:
         self.method, self.budget, self.behaviours = method, budget, behaviours
-        self.returns_probes = returns_probes
+        self.textures, self.returns_probes = textures, returns_probes
 
     def start(self, cycles: Cycles, store: EnsembleStore) -> None:
         self.cycles, self.store, history, budget = cycles, store, cycles.history, self.budget
         self.notes: dict[str, Any] = history.note("estimate")
         if not self.notes:  # A probe walks by its variable's first spread over the record.
-            self.notes |= {"behaviours": self.behaviours, "step": cycles.count**-0.5, "review": 0}
+            self.notes |= {
+                "behaviours": self.behaviours,
+                "step": cycles.count**-0.5,
+                "review": 0,
+                "search": 0,
+            }
             self.notes |= {"radii": {}, "parted": 0, "widens": 0, "probability": {}, "moved": []}
         if self.notes["behaviours"] != self.behaviours:
             raise ValueError(
@@ -77,7 +85,9 @@ class Learner(Callback):
         )
         self.state = [name for name in state if name in self.kinds] or state
         self.followed = {
-            name: Followed(store, name, budget, name in self.behaviours)
+            name: Followed(
+                store, name, budget, name in self.behaviours, self.textures.get(name, ROUGH)
+            )
             for name in [*self.behaviours, *self.state]
         }
         known = {None: constants.ODDS_OF_DRIFT, "varies": math.inf, "constant": 0.0}
@@ -89,7 +99,7 @@ class Learner(Callback):
         by_kind = (values[given & (kind == n)] for n in range(len(self.kinds)))
         self.climate = np.array([each.var() if len(each) else 0.0 for each in by_kind])
         widest = max((each.points for each in self.followed.values()), key=lambda p: p.widest)
-        self.radii = np.array(ladder(widest.spacing, 2 * widest.widest) if widest.widest else [])
+        self.radii = octaves(widest.spacing, 2 * widest.widest) if widest.widest else np.empty(0)
         self.left = history.series("errors left", (len(self.followed), len(self.radii) or 1))
         self.innovations = history.series("innovations", (len(self.kinds), 3 + budget.passive))
         errors = history.carry("error scales", np.ones(len(self.kinds)))
@@ -147,7 +157,9 @@ class Learner(Callback):
                 members, draws = np.append(members, np.arange(ordinary)), np.hstack([draws, own])
             walks[name].append((knots, members, self.notes["step"] * draws))
         for name, each in self.followed.items():
-            each.stir(walks[name], cycle == self.notes["widens"])
+            # Steps keep a spread up. Widening it too would feed what the observations cannot see.
+            drifts = self.noise.probability.get(name, 0) > 0.5
+            each.stir(walks[name], cycle == self.notes["widens"] and not drifts)
 
     def _free_directions(self) -> np.ndarray:
         """Mixtures of members that are orthogonal to the mean and to the leading anomalies.
@@ -194,7 +206,8 @@ class Learner(Callback):
         self._read(cycle)
         self._reviews = used.any() and cycle >= self.notes["review"]
         self.left[cycle] = 0
-        if self._reviews and len(self.radii):
+        if used.any() and cycle >= self.notes["search"] and len(self.radii):
+            self.notes["search"] = cycle + max(int(constants.RADIUS_GROWTH * cycle), 1)
             self._choose_radius(cycle, rows.start + np.flatnonzero(used), predicted[used])
         self._revise()
 
@@ -232,6 +245,10 @@ class Learner(Callback):
             return anomalies.T, contrasts[1:].T * root
 
         observed = split(predicted.T / np.sqrt(cycles.observed.variance[rows]))
+        widest, most = math.inf, float(budget.ordinary)
+        if any(each.vertical for each in self.method.values()):  # Then a profile counts once.
+            axes = max(len(each.points.periods) for each in self.followed.values())
+            most *= len(places) / len(np.unique(places[:, :axes], axis=0))
         for n, each in enumerate(self.followed.values()):
             if each.points.widest:
                 tried = self._random(cycle, "tried").permutation(len(each.sample))[
@@ -239,11 +256,16 @@ class Learner(Callback):
                 ]
                 gaps = np.nan_to_num(each.points.distances(each.places[tried], places))
                 own = split(each.latest[:, tried] / each.unit[tried])
-                self.left[cycle, n] = errors_left(self.radii, gaps, *own, *observed)
+                widest = min(widest, widest_radius(self.radii, gaps, most))
+                self.left[cycle, n] = errors_left(self.radii, gaps, most, *own, *observed)
         left = self.left[self._recent(cycle)].sum(axis=0)
         shared, *own_radii = best_radii(self.radii, left, len(self.behaviours))
         radii = dict(zip(self.behaviours, own_radii, strict=True))
-        radii = {n: radii.get(n, shared) for n, each in self.method.items() if each.localization}
+        radii = {
+            n: min(radii.get(n, shared), widest)
+            for n, each in self.method.items()
+            if each.localization
+        }
         self.notes["radii"] = radii
 
     def _recent(self, cycle: int) -> slice:

@@ -7,6 +7,8 @@ scale is a sum of known terms with unknown weights, which Whittle's (1953) likel
 
 from __future__ import annotations
 
+import copy
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -53,23 +55,23 @@ def spectrum(increments: np.ndarray, smoothings: Sequence[np.ndarray], mix: np.n
         return Powers(nothing[:, 0], nothing[:, controls], nothing[:, : len(mix)] @ mix, size[:0])
     waves = dct(increments[used] / size[used, None, None], axis=0, norm="ortho")
     edges = np.append(0, 2 ** np.arange((len(waves) - 1).bit_length()))
-    flat, bands = waves.reshape(-1, waves.shape[2]), []
+    flat, counts, rows = waves.reshape(-1, waves.shape[2]), np.diff(edges, append=len(waves)), []
     for band in [*smoothings, None]:
         smooth = 0 if band is None else waves.reshape(flat.shape) @ band
         flat, fine = smooth, flat - smooth
-        bands.append(np.add.reduceat(np.square(fine).mean(axis=1).reshape(len(waves), -1), edges))
-    power = np.concatenate(bands, dtype=float)
-    most = np.tile(np.diff(edges, append=len(waves)), len(bands)) * waves.shape[2]
-    own = power[:, controls]
-    kept = own.std(axis=1) > 1e-9 * own.max()
-    power, own, count = power[kept], own[kept], own.shape[1]
-    # The controls are replicates, so their scatter gives the degrees of freedom.
-    freedom = (
-        2 * own.mean(axis=1) ** 2 / own.var(axis=1, ddof=1) * max(count - 3, 0.5) / (count - 1)
-    )
-    return Powers(
-        power[:, 0], own, power[:, controls.stop :] @ mix, np.minimum(freedom, most[kept])
-    )
+        power = np.square(fine).mean(axis=1).reshape(len(waves), -1)
+        power = np.add.reduceat(power, edges, dtype=float)
+        if (own := power[:, controls]).std(axis=1).min() <= 1e-9 * len(waves):
+            continue
+        # The controls are replicates, so their scatter gives the degrees of freedom.
+        scatter = np.mean(counts * own.var(axis=1, ddof=1) / own.mean(axis=1) ** 2)
+        freedom = counts * min(2 / scatter, waves.shape[2])
+        # The slowest waves are joined, until they have enough.
+        joined = min((freedom.cumsum() < constants.LEAST_FREEDOM).sum(), len(edges) - 1)
+        starts = np.append(0, np.arange(joined + 1, len(edges)))
+        rows.append(np.add.reduceat(np.column_stack([power, freedom]), starts))
+    table = np.concatenate([np.zeros((0, increments.shape[1] + 1)), *rows])
+    return Powers(table[:, 0], table[:, controls], table[:, controls.stop : -1] @ mix, table[:, -1])
 
 
 @dataclass(frozen=True)
@@ -135,10 +137,31 @@ class Likelihood:
         self.replicates = (controls.T - controls.mean(axis=1)) / controls.std(axis=1, ddof=1)
         self.start = np.concatenate([np.ones(levels), last.errors, np.maximum(last.median, 0.3)])
         # A source's term is itself the mean of few probes.
-        shares = (
-            noise * last.median / (self.known + fixed.sum(axis=1) + noise @ last.median)[:, None]
-        )
+        shares = noise * last.median
+        shares /= (self.known + fixed.sum(axis=1) + shares.sum(axis=1))[:, None]
         self.freedom = freedom / (1 + shares**2 @ mix.max(axis=0, initial=0))
+        self.bands = len(controls)
+
+    def blurred(self, roughness: float) -> Likelihood:
+        """With fewer degrees of freedom in each band, for a `roughness` of its expected power."""
+        blurred, freedom = copy.copy(self), self.freedom.copy()
+        freedom[: self.bands] /= 1 + freedom[: self.bands] * roughness
+        blurred.freedom = freedom
+        return blurred
+
+    def roughness(self) -> float:
+        """Half the variance of a band's logarithm that no weights explain (Williams 1982).
+
+        Real errors have rhythms that this model lacks, which are no evidence of a drift.
+        """
+        if not (bands := self.bands):
+            return 0.0
+        power = self.profile(np.ones(len(self.start), bool), 0 * self.seen[None])[1][0]
+        ratio, freedom = (self.seen / power)[:bands], self.freedom[:bands]
+        tried = np.geomspace(1 / constants.MOST_FREEDOM, 1, 13)
+        deviance = (ratio - 1 - np.log(ratio + 1e-300)) * freedom / (1 + np.outer(tried, freedom))
+        fits = deviance.mean(axis=1) <= 1
+        return float(tried[np.argmax(fits) if fits.any() else -1])
 
     def profile(self, free: np.ndarray, added: np.ndarray) -> tuple[np.ndarray, ...]:
         """For each of `added[hypothesis, row]`: the best free weights, powers, and log-likelihood.
@@ -183,12 +206,27 @@ def fit(
     """
     names, plain = np.array([each.name for each in sources]), np.ones(likelihood.plain, bool)
     probability, (median, expected) = dict(last.probability), np.zeros((2, len(sources)))
+    rough = likelihood.blurred(likelihood.roughness())
+    likelihood = likelihood.blurred(1 / constants.MOST_FREEDOM)
+    noisy = [name for name in state if name in names]
+
+    @functools.cache
+    def weighed(name: str, drifts: frozenset[str]) -> tuple[float, np.ndarray]:
+        """The Bayes factor against a variable's noise, and its sizes, beside these drifts."""
+        free = np.isin(names, [*{*noisy, *drifts} - {name}])
+        without, posterior = (likelihood if name in state else rough).evidence(
+            np.append(~plain, names == name), np.append(plain, free)
+        )
+        return without / posterior.sum(), posterior / posterior.sum()
+
     for name in dict.fromkeys(each.name for each in sources):
-        others = [n for n, p in probability.items() if n != name and (n in state or p > 0.5)]
-        own, free = names == name, np.append(plain, np.isin(names, others))
-        without, posterior = likelihood.evidence(np.append(~plain, own), free)
-        probability[name] = p = float(1 / (1 + without / posterior.sum() / odds[name]))
-        posterior /= posterior.sum()
+        likely = frozenset(n for n, p in probability.items() if p > 0.5 and n not in [*state, name])
+        (against, posterior), own = weighed(name, likely), names == name
+        for other in noisy if name not in state else ():
+            # A drift gains by as much as it makes the state's noise needless.
+            alone, beside = (weighed(other, each)[0] for each in (likely, likely | {name}))
+            against *= (odds[other] + alone) / (odds[other] + beside)
+        probability[name] = p = float(1 / (1 + against / odds[name]))
         by_size, by_length = posterior.sum(axis=0), posterior.sum(axis=1)
         quantiles = [1 - 0.5 / max(p, 0.5), 0.5]
         sizes = np.exp(np.interp(quantiles, by_size.cumsum() - by_size / 2, np.log(_SIZES)))

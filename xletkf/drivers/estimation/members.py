@@ -19,7 +19,7 @@ from xletkf.drivers.cycling.ensembles import Callback
 from xletkf.drivers.cycling.forecasts import is_compiled
 from xletkf.drivers.cycling.runs import is_run
 from xletkf.drivers.estimation import constants
-from xletkf.drivers.growing import grow
+from xletkf.drivers.estimation.growing import grow
 from xletkf.models.members.failures import Failure
 from xletkf.models.members.per_member import MemberModel, PerMember
 
@@ -83,7 +83,8 @@ def run_enlarged(
     fields, dim, given = plan.fields, plan.fields.member_dim, arguments["ensemble"]
     donors = budget.donors(fields.members)
     if len(donors) > fields.members:
-        grown = grow(plan, donors, generator(arguments.get("seed", 0), 0, "growing"), parameters)
+        random = generator(arguments.get("seed", 0), 0, "growing")
+        grown = grow(plan, donors, budget.ordinary, random, parameters)
         if isinstance(arguments["model"], MemberModel) and dim not in grown.coords:
             grown = grown.assign_coords({dim: donors})
         if is_run(given):

@@ -6,14 +6,14 @@ import numpy as np
 
 from xletkf.drivers.estimation import constants
 
-# A radius that reaches more observations than this is not tried: the analysis would be too slow.
-_NEAREST = 1000
+# A taper reaches fewer than this many times as many observations as its weights add up to.
+_REACH = 10
 
 
-def ladder(spacing: float, widest: float) -> list[float]:
-    """Radii to three digits in steps of sqrt(2), from a grid's spacing to its whole extent."""
-    steps = max(int(2 * np.log2(widest / max(spacing, 1e-4 * widest))), 0)
-    return [float(f"{widest * 2 ** (-step / 2):.3g}") for step in range(steps, -1, -1)]
+def octaves(spacing: float, widest: float) -> np.ndarray:
+    """Radii in steps of 2, from a grid's spacing to its whole extent."""
+    steps = max(int(np.log2(widest / max(spacing, 1e-4 * widest))), 0)
+    return widest / 2.0 ** np.arange(steps, -1, -1)
 
 
 def _gaspari_cohn(ratio: np.ndarray) -> np.ndarray:
@@ -22,9 +22,21 @@ def _gaspari_cohn(ratio: np.ndarray) -> np.ndarray:
     return np.where(ratio < 1, near, (2 - far) ** 4 * (far**2 + 2 * far - 0.5) / (12 * far))
 
 
+def widest_radius(radii: np.ndarray, gaps: np.ndarray, most: float) -> float:
+    """At which the observations' weights add up to `most`.
+
+    A gain can use about as many as it has members (Kirchgessner et al. 2014). Passive members
+    overlook that limit where the truth has patterns that all members lack.
+    """
+    gaps = np.sort(gaps, axis=1)[:, : int(_REACH * most)]
+    sums = [np.median(_gaspari_cohn(gaps / each).sum(axis=1)) for each in radii]
+    return float(np.exp(np.interp(most, sums, np.log(radii), right=np.inf)))
+
+
 def errors_left(
     radii: np.ndarray,
     gaps: np.ndarray,
+    most: float,
     anomalies: np.ndarray,
     errors: np.ndarray,
     predicted: np.ndarray,
@@ -35,20 +47,21 @@ def errors_left(
     Args:
         radii: Half-widths, in rising order.
         gaps: The distances `[column, obs]`.
+        most: As for `widest_radius`. Radii well beyond that one are not tried.
         anomalies: `[column, member]`, a root of the covariance that forms the gain.
         errors: `[column, sample]`, a root of that of the forecast's errors.
         predicted: As `anomalies`, for the observations in units of their errors.
         misses: As `errors`, likewise.
     """
-    order = np.argsort(gaps, axis=1, kind="stable")[:, : _NEAREST + 1]
+    order = np.argsort(gaps, axis=1, kind="stable")[:, : int(_REACH * most)]
     gaps, before = np.take_along_axis(gaps, order, axis=1), np.square(errors).sum(axis=1)
     left = np.full(len(radii), np.inf)
     for n, radius in enumerate(radii):
         reached = (gaps < 2 * radius).sum(axis=1)
-        if n and np.median(reached) > _NEAREST:
-            break
         near = order[:, : reached.max()]
         root = np.sqrt(_gaspari_cohn(gaps[:, : reached.max()] / radius))
+        if n and np.median(np.square(root).sum(axis=1)) > 2 * most:
+            break
         y = predicted[near] * root[:, :, None]
         if y.shape[1] < y.shape[2]:
             gain = np.linalg.solve(np.eye(y.shape[1]) + y @ y.mT, y @ anomalies[:, :, None])
@@ -67,6 +80,12 @@ def best_radii(radii: np.ndarray, left: np.ndarray, parameters: int) -> list[flo
     One radius keeps the variables in step. But chance swamps a parameter's weak correlations
     sooner than the state's, so its own stops short of any that would raise its error.
     """
+    if (tried := int(np.isfinite(left).all(axis=0).sum())) > 1:
+        from scipy.interpolate import CubicSpline
+
+        steps = np.arange(2 * tried - 1) / 2
+        left = CubicSpline(steps[::2], left[:, :tried], axis=1)(steps)  # Half octaves too.
+        radii = radii[0] * 2**steps
     best = radii[::-1][left.sum(axis=0)[::-1].argmin()]
     found = [constants.WIDENING * best]
     for own in left[:parameters]:

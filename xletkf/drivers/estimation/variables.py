@@ -8,25 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from xletkf.analysis.adjusting import at_columns, confined, is_mapped, to_bounded, to_unbounded
+from xletkf.analysis.adjusting import at_columns, confined, is_mapped, to_bounded
 from xletkf.analysis.quality_control import InflationAndBounds
 from xletkf.core.quantities import unwrapped
 from xletkf.drivers.cycling.ensembles import EnsembleStore
 from xletkf.drivers.cycling.points import Points
 from xletkf.drivers.estimation import constants
 from xletkf.drivers.estimation.members import Budget
-from xletkf.drivers.growing import is_free
-
-
-def _analysed(values: np.ndarray, adjustment: InflationAndBounds) -> np.ndarray:
-    if adjustment["period"]:
-        return unwrapped(values, adjustment["period"])
-    return to_unbounded(values, adjustment, values) if is_mapped(adjustment) else values
+from xletkf.drivers.estimation.prior import Texture, as_analysed, is_free
 
 
 def _variance(adjustment: Any, ordinary: int, values: np.ndarray, columns: Any) -> np.ndarray:
     with np.errstate(all="ignore"):  # on land
-        own = _analysed(values[:ordinary], at_columns(adjustment, columns))
+        own = as_analysed(values[:ordinary], at_columns(adjustment, columns))
         return np.nan_to_num((own - own[0]).var(axis=0, ddof=1), posinf=0.0)
 
 
@@ -53,7 +47,7 @@ def _stir(
     """
     adjustment, (unit, floor, ceiling) = at_columns(adjustment, columns), spreads[:, columns]
     with np.errstate(all="ignore"):  # on land
-        new, steps = _analysed(values, adjustment), np.zeros(values.shape[::-1])
+        new, steps = as_analysed(values, adjustment), np.zeros(values.shape[::-1])
         for knots, members, draws in walks:
             is_whole = isinstance(columns, slice) and len(unit) == knots.shape[0]
             steps[:, members] += (knots if is_whole else knots[columns]) @ draws
@@ -75,7 +69,8 @@ class Followed:
     """A parameter, or a state variable that may have noise. A checkpoint keeps its arrays.
 
     Attributes:
-        lengths: Of its noise: none, half the domain, and between those on a logarithmic scale.
+        scales: Half the domain, and midway from that to the grid on a logarithmic scale.
+        lengths: Of its noise: that of its `texture`, and the scales well beyond that.
         first_spread: After the first forecast, in the units of the analysis; 0 on land.
         floor: The spread to which the ordinary members are widened after a review.
         sample: The columns that are followed.
@@ -86,13 +81,16 @@ class Followed:
         last: The same at the end, with what the fitted noise adds.
     """
 
-    def __init__(self, store: EnsembleStore, name: str, budget: Budget, is_parameter: bool) -> None:
+    def __init__(
+        self, store: EnsembleStore, name: str, budget: Budget, is_parameter: bool, texture: Texture
+    ) -> None:
         plan, history = store.cycles.plan, store.cycles.history
         self.store, self.name, self.budget, self.is_parameter = store, name, budget, is_parameter
         self.points = points = Points.of(plan.fields.sizes_of(name), plan.grids[name])
-        self.lengths, self.period = [0.0], plan.adjustment(name)["period"]
-        if points.widest > 0:
-            self.lengths += [math.sqrt(points.spacing * points.widest) / 2, points.widest / 2]
+        self.period, half = plan.adjustment(name)["period"], points.widest / 2
+        self.scales = [math.sqrt(points.spacing * half / 2), half] if half else []
+        wider = [each for each in self.scales if each > 2 * texture.length or each == half]
+        self.texture, self.lengths = texture, [texture.length, *wider]
         size = len(points.place)
         count = min(size, constants.SAMPLED)
 
@@ -107,7 +105,15 @@ class Followed:
         self.increments = history.series(f"increments {number}", row, np.float32)
         if is_parameter:
             self.errors = history.series(f"errors {number}", row, np.float32)
-        self.knots = functools.cache(points.knot_weights)
+        self.knots = functools.cache(self._knots)
+
+    def _knots(self, length: float) -> Any:
+        """The weights `[column, knot]` of the noise of one of its lengths."""
+        from scipy import sparse
+
+        bells = self.texture.bells if length == self.texture.length else {length: 1.0}
+        parts = [self.points.knot_weights(n) * share**0.5 for n, share in bells.items()]
+        return sparse.hstack(parts, format="csr")
 
     def begin(self, weights: np.ndarray, random: np.random.Generator) -> None:
         """Choose the sample. Half of it lies one middle length from the other half."""
@@ -116,11 +122,11 @@ class Followed:
         live = np.flatnonzero(self.first_spread)
         pool = random.permutation(live if len(live) else np.flatnonzero(free))
         self.sample[:] = np.resize(pool, len(self.sample))
-        if len(pool) > len(self.sample) and len(self.lengths) > 1:
+        if len(pool) > len(self.sample) and self.scales:
             ours, theirs = np.split(pool[: 64 * len(self.sample)], [len(self.sample) // 2])
             gaps = points.distances(*(points.places[points.place[n]] for n in (ours, theirs)))
             gaps = np.where(points.layer[ours, None] == points.layer[theirs], gaps, np.inf)
-            self.sample[-len(ours) :] = theirs[np.abs(gaps - self.lengths[1]).argmin(axis=1)]
+            self.sample[-len(ours) :] = theirs[np.abs(gaps - self.scales[0]).argmin(axis=1)]
         spread = self.read()[: self.budget.ordinary].std(axis=0, ddof=1)
         self.unit[:] = np.where(self.first_spread[self.sample] > 0, spread, np.inf)
         if self.is_parameter:
@@ -155,9 +161,7 @@ class Followed:
             self.points.distances(self.places, self.places),
             self.points.layer[self.sample],
         )
-        bells = [
-            np.exp(-0.5 * (gaps / n) ** 2) * (layer[:, None] == layer) for n in self.lengths[1:]
-        ]
+        bells = [np.exp(-0.5 * (gaps / n) ** 2) * (layer[:, None] == layer) for n in self.scales]
         return [(each / each.sum(axis=0)).astype(np.float32) for each in bells]
 
     @property

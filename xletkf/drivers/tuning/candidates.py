@@ -14,7 +14,6 @@ from xletkf.analysis.inflation import AdaptiveInflation
 from xletkf.analysis.network import Network
 from xletkf.analysis.operator.predict import members_first
 from xletkf.core.geometry.trees import periodic_tree
-from xletkf.drivers.estimation.radius import ladder
 from xletkf.drivers.tuning.search import Axis
 from xletkf.kernels.layout import USED, VERTICAL
 
@@ -64,8 +63,14 @@ def radii(network: Network, names: Sequence[Hashable], support: float) -> Axis:
 
     widest = float(np.linalg.norm(np.where(periods > 0, periods / 2, np.ptp(points, axis=0))))
     spacing = max(typical_distance(points, 2), 1e-4 * widest)
-    rungs = ladder(spacing, widest)
+    rungs = _ladder(spacing, widest)
     placed = network.observed.position[network.observed.status == USED, :VERTICAL]
     placed = placed[np.isfinite(placed).all(axis=1)]
     start = typical_distance(placed, network.plan.fields.members // 2) if len(placed) else spacing
     return Axis(rungs, int(np.abs(np.array(rungs) - start / support).argmin()), reach=2)
+
+
+def _ladder(spacing: float, widest: float) -> list[float]:
+    """Radii to three digits in steps of sqrt(2), from a grid's spacing to its whole extent."""
+    steps = max(int(2 * np.log2(widest / max(spacing, 1e-4 * widest))), 0)
+    return [float(f"{widest * 2 ** (-step / 2):.3g}") for step in range(steps, -1, -1)]
