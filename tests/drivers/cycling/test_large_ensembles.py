@@ -167,12 +167,13 @@ def test_a_data_array_in_blocks(large):
     assert_same(run(given[0].chunk(member=1), given[1], method=METHOD["heat"]), in_matrix)
 
 
+def estimate(ensemble):
+    model = xl.PerMember(lambda one, *_: one.assign(heat=one.heat.roll(x=1) + one.source))
+    return xl.estimate(model, ensemble, gauges(), parameters="source", geometry=PLANE, passes=2)
+
+
 @pytest.mark.filterwarnings("ignore::xletkf.EstimationWarning")
 def test_estimate_in_blocks(large):
-    def estimate(ensemble):
-        model = xl.PerMember(lambda one, *_: one.assign(heat=one.heat.roll(x=1) + one.source))
-        return xl.estimate(model, ensemble, gauges(), parameters="source", geometry=PLANE, passes=2)
-
     given = first_ensemble()[["heat", "source"]]
     in_matrix = estimate(given)
     large()
@@ -234,16 +235,29 @@ def deadly(member, start, end):
 def test_on_workers_and_through_the_death_of_one(large, expected, tmp_path):
     given = first_ensemble().chunk(member=1)
     large()
-    with LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster:
-        with Client(cluster.scheduler_address):  # No folder is known to be shared.
-            assert_same(run(given), expected)
-        with Client(cluster):
-            given = given.assign_attrs(marker=str(tmp_path / "died"))
-            found = run(given, xl.PerMember(deadly), checkpoint=tmp_path / "store")
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None):
+        given = given.assign_attrs(marker=str(tmp_path / "died"))
+        found = run(given, xl.PerMember(deadly), checkpoint=tmp_path / "store")
     assert_same(found, expected)
     calls = (tmp_path / "died.calls").read_text().split()
     assert (tmp_path / "died").exists()
     assert (calls.count("1.0"), calls.count("2.0")) == (6, 6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::xletkf.EstimationWarning")
+def test_workers_that_share_no_folder_estimate_and_survive_a_death(large, expected, tmp_path):
+    given = first_ensemble().assign_attrs(marker=str(tmp_path / "died"))
+    in_matrix = estimate(given[["heat", "source"]])
+    large()
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as cluster,
+        Client(cluster.scheduler_address),
+    ):
+        assert_same(estimate(given[["heat", "source"]].chunk(member=1)), in_matrix, 1e-8)
+        with pytest.warns(xl.XletkfWarning, match="worker has gone"):
+            found = run(given.chunk(member=1), xl.PerMember(deadly))
+        assert_same(found, expected)
 
 
 def test_a_wait_with_no_worker_is_reported(monkeypatch):

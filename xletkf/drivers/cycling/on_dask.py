@@ -24,6 +24,7 @@ from dask.utils import parse_bytes
 
 from xletkf.analysis.lazy import for_workers, interpolate
 from xletkf.analysis.network import Network
+from xletkf.core.errors import warn
 from xletkf.core.graphs import constant, runs_of
 from xletkf.core.threads import single_threaded
 from xletkf.drivers.cycling.blocks import Blocks, Layout, TemporaryFolder, Work, described
@@ -65,6 +66,7 @@ class OnDask(Blocks):
         # Each worker flushes its own writes. Threads leave it to one flush, which is far quicker.
         self._syncs = self.checkpoint is not None and client is not None
         self.origins: dict[str, tuple[FileArray | Stacked, Any]] = {}
+        self._workers = set(client.nthreads() if self.folder is None else ())
         self._held: dict[Key, dict[int, da.Array]] = {}
         self._wholes: dict[str, np.ndarray] = {}
         self._shared: tuple[Network, Delayed] | None = None
@@ -308,6 +310,14 @@ class OnDask(Blocks):
         for key in self.arrays:
             self.hold(key)
         self._recorded = dict(self.arrays)
+        if self.folder is None:
+            before, self._workers = self._workers, set(self.client.nthreads())
+            if before - self._workers:
+                warn(
+                    "A dask worker has gone with its part of the ensemble, which dask computed "
+                    "again, if need be from the first cycle. That is exact only if the model "
+                    "repeats itself. Give a checkpoint= that all workers see, to lose nothing."
+                )
 
     def roll_back(self) -> None:
         self.arrays = dict(self._recorded)
