@@ -5,6 +5,7 @@ import contextlib
 import tempfile
 import threading
 import time
+import warnings
 
 import dask.array as da
 import numpy as np
@@ -18,6 +19,7 @@ from large import isolated
 import xletkf as xl
 
 MEMBERS, LEVELS, CYCLES = 40, 20, 3
+PARTS = "memory", "files", "held", "spilling", "estimate", "time"
 PLANE, METHOD = xl.Cartesian(("x", "y")), xl.LETKF(xl.GaspariCohn(6), 1.05)
 
 
@@ -42,6 +44,15 @@ def step(state, start, end):
 def run(ensemble, observations, model=None, **options):
     model = model or xl.PerMember(step)
     return xl.assimilate(model, ensemble, observations, METHOD, geometry=PLANE, **options)
+
+
+def estimate(ensemble, observations, **options):
+    """From a quarter of the members, so that it grows an ensemble of the same size."""
+    few = ensemble.isel(member=slice(MEMBERS // 4))
+    few["source"] = few.heat[:, 0] - 0.5
+    model = xl.PerMember(lambda one, *_: one.assign(heat=one.heat.roll(x=1) + one.source))
+    with warnings.catch_warnings(action="ignore", category=xl.EstimationWarning):
+        xl.estimate(model, few, observations, parameters="source", geometry=PLANE, **options)
 
 
 @contextlib.contextmanager
@@ -74,7 +85,7 @@ def in_memory(gigabytes, dtype, whole):
     return peaks[0] / given[0].nbytes, time.perf_counter() - began
 
 
-def on_workers(gigabytes, shared, limit):
+def on_workers(gigabytes, shared, limit, verb=run):
     """The caller also holds the scheduler, so its traffic is that of both."""
     passed, read, write = [0], tcp.from_frames, tcp.to_frames
 
@@ -94,12 +105,12 @@ def on_workers(gigabytes, shared, limit):
         Client(cluster.scheduler_address) as client,
         tempfile.TemporaryDirectory() as folder,
     ):
-        run(*problem(0.02, lazy=True))
+        verb(*problem(0.02, lazy=True))
         workers = [psutil.Process(each.pid) for each in cluster.workers.values()]
         ensemble, observations = problem(gigabytes, lazy=True)
         passed[0], began = 0, time.perf_counter()
         with watching([[psutil.Process()], workers]) as peaks:
-            run(ensemble, observations, checkpoint=folder if shared else None)
+            verb(ensemble, observations, checkpoint=folder if shared else None)
         seconds = time.perf_counter() - began
         spilt = client.run(
             lambda dask_worker: (
@@ -116,7 +127,7 @@ def report(name, measured, target):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["memory", "files", "held", "spilling", "time"])
+    parser.add_argument("parts", nargs="*", default=PARTS)
     parser.add_argument("--gigabytes", type=float, default=2.0)
     arguments = parser.parse_args()
     size = arguments.gigabytes
@@ -126,6 +137,7 @@ def main():
         name = f"In memory, {dtype}, {'a function of the ensemble' if whole else 'PerMember'}"
         report(name, isolated(in_memory, size / 4, dtype, whole)[0], 3 if dtype == "f8" else 4)
     cases = {"files": (True, 0), "held": (False, 0), "spilling": (False, int(size * 0.75e9))}
+    cases["estimate"] = True, 0, estimate
     for name in (name for name in arguments.parts if name in cases):
         caller, workers, passed, spilt, seconds = isolated(on_workers, size, *cases[name])
         print(f"Two workers, {name}: {seconds:.1f} s, and {spilt:.2g} ensembles spilt")

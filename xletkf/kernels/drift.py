@@ -29,6 +29,14 @@ class Walk(NamedTuple):
 
 
 @entry
+def draw_at_knots(draws: np.ndarray, identities: np.ndarray, key: int) -> None:
+    """Fill `draws[knot, member]`, with the same numbers in whichever piece of a grid."""
+    for knot, identity in enumerate(identities):
+        for i in range(draws.shape[1]):
+            draws[knot, i] = keyed_normal(key, identity, i)
+
+
+@entry
 def drift(values: np.ndarray, walk: Walk, adjustments: np.ndarray, key: int) -> None:
     """Add noise that leaves the mean where it is, in the units in which a column is analysed."""
     members, draws, x = values.shape[0], walk.draws, walk.moved

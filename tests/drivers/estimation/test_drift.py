@@ -46,7 +46,7 @@ def test_the_knots_give_a_gaussian_correlation_on_the_sphere(scale, pole):
     lat = np.arange(50.0, 91, 4) if pole else np.arange(-20.0, 21, 4)
     field = xr.DataArray(0.0, {"lat": lat, "lon": np.arange(0.0, 360, 10)}, ("lat", "lon"))
     points = Points.of(field.sizes, grid_of(field, None))
-    weights, places = points.knot_weights(scale).toarray(), points.places[points.place]
+    weights, places = points.knot_weights(scale).toarray(), points.places
     exact = np.exp(-0.5 * np.square((places[:, None] - places) / scale).sum(axis=2))
     np.testing.assert_allclose(np.diag(weights @ weights.T), 1)
     assert np.abs(weights @ weights.T - exact)[exact > 0.05].mean() < 0.12

@@ -24,7 +24,7 @@ class Walker:
     """One variable's `Drift` over its whole grid, from which any piece takes its own part.
 
     Attributes:
-        weights: A sparse `[place, knot]`, as from `Points.knot_weights`, for one layer.
+        weights: A sparse `[place, knot]`, as from `Points.knot_weights`.
         place, layer: Fields of whole numbers. Layers share no knot.
     """
 
@@ -47,7 +47,7 @@ class Walker:
         points = Points.of(flat, grid)
         others = {dim: sizes[dim] for dim in sorted(sizes, key=str) if dim not in flat}
         layer = np.arange(math.prod(others.values())).reshape(tuple(others.values()))
-        place = xr.Variable(tuple(flat), np.arange(len(points.place)).reshape(tuple(flat.values())))
+        place = xr.Variable(tuple(flat), points.place.reshape(tuple(flat.values())))
         weights = points.knot_weights(drift.length_scale).sorted_indices()
         most = np.inf if drift.ceiling is None else drift.ceiling
         limits = (_as_field(plan, name, each) for each in (drift.std, most))

@@ -45,11 +45,13 @@ class EnsembleStore(abc.ABC):
         """A copy of a variable as `[member, column]`, at flat indices into one member."""
 
     @abc.abstractmethod
-    def apply(self, name: Hashable, function: Callable[[np.ndarray, Any], Any]) -> Any:
+    def apply(
+        self, name: Hashable, function: Callable[[np.ndarray, Any], Any], changes: bool = True
+    ) -> Any:
         """Call `function(values[member, column], columns)` on a variable, in any pieces.
 
-        `columns` indexes one flat member. The function may change the values. If it returns an
-        array along the columns, so does this.
+        `columns` indexes one flat member. The function may alter the values if it `changes` them.
+        If it returns an array along the columns, so does this.
         """
 
     @abc.abstractmethod

@@ -182,8 +182,12 @@ class InBlocks(EnsembleStore):
             members, columns, self.cycles.plan.fields.sizes_of(name)
         )
 
-    def apply(self, name: Hashable, function: Callable[[np.ndarray, Any], Any]) -> Any:
-        found = self._map(functools.partial(parts.apply, function), [name], changes=[MEMBERS])
+    def apply(
+        self, name: Hashable, function: Callable[[np.ndarray, Any], Any], changes: bool = True
+    ) -> Any:
+        found = self._map(
+            functools.partial(parts.apply, function), [name], changes=[MEMBERS] * changes
+        )
         columns, results = zip(*found, strict=True)
         if results[0] is None:
             return None

@@ -177,7 +177,9 @@ class InMatrix(EnsembleStore):
     def read(self, name: Hashable, columns: np.ndarray) -> np.ndarray:
         return self.values[:, self.state.spans[name]][:, columns]
 
-    def apply(self, name: Hashable, function: Callable[[np.ndarray, Any], Any]) -> Any:
+    def apply(
+        self, name: Hashable, function: Callable[[np.ndarray, Any], Any], changes: bool = True
+    ) -> Any:
         return function(self.values[:, self.state.spans[name]], slice(None))
 
     def replace(self, redraw: Redraw) -> None:

@@ -75,26 +75,21 @@ class Points:
         return np.sqrt(squares)
 
     def knot_weights(self, length_scale: float) -> Any:
-        """A sparse `B[column, knot]` such that B B' is near exp(-d^2 / (2 length_scale^2)).
+        """A sparse `B[place, knot]` such that B B' is near exp(-d^2 / (2 length_scale^2)).
 
-        Each row has a length of 1, and layers share no knot. A knot stands for the places of one
-        cell of a lattice, so a row has a few dozen entries whatever the scale.
+        Each row has a length of 1. A knot stands for the places of one cell of a lattice, so a row
+        has a few dozen entries whatever the scale.
         """
         from scipy import sparse
 
         if length_scale == 0 or len(self.places) == 1:
-            flat = sparse.eye_array(len(self.places), format="csr")
-        else:
-            cells = np.floor((self.places - self.places.min(axis=0)) / (_SPACING * length_scale))
-            _, cell, counts = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
-            knots = np.stack(
-                [np.bincount(cell.ravel(), axis) / counts for axis in self.places.T], 1
-            )
-            pairs = self._tree.sparse_distance_matrix(
-                periodic_tree(knots, self.periods), _REACH * length_scale, output_type="ndarray"
-            )
-            weights = np.sqrt(counts[pairs["j"]]) * np.exp(-((pairs["v"] / length_scale) ** 2))
-            weights /= np.sqrt(np.bincount(pairs["i"], weights**2))[pairs["i"]]
-            flat = sparse.csr_array((weights, (pairs["i"], pairs["j"])))
-        layered = sparse.kron(sparse.eye_array(self.layer.max() + 1), flat, format="csr")
-        return layered[self.layer * len(self.places) + self.place]
+            return sparse.eye_array(len(self.places), format="csr")
+        cells = np.floor((self.places - self.places.min(axis=0)) / (_SPACING * length_scale))
+        _, cell, counts = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
+        knots = np.stack([np.bincount(cell.ravel(), axis) / counts for axis in self.places.T], 1)
+        pairs = self._tree.sparse_distance_matrix(
+            periodic_tree(knots, self.periods), _REACH * length_scale, output_type="ndarray"
+        )
+        weights = np.sqrt(counts[pairs["j"]]) * np.exp(-((pairs["v"] / length_scale) ** 2))
+        weights /= np.sqrt(np.bincount(pairs["i"], weights**2))[pairs["i"]]
+        return sparse.csr_array((weights, (pairs["i"].astype("i4"), pairs["j"].astype("i4"))))

@@ -21,7 +21,7 @@ from xletkf.drivers.estimation.likelihood import Likelihood, NoiseModel, Source,
 from xletkf.drivers.estimation.members import Budget
 from xletkf.drivers.estimation.prior import ROUGH, Texture
 from xletkf.drivers.estimation.radius import best_radii, errors_left, octaves, widest_radius
-from xletkf.drivers.estimation.variables import Followed
+from xletkf.drivers.estimation.variables import Followed, Step
 from xletkf.kernels.layout import USED
 from xletkf.models.members.failures import Redraw
 
@@ -143,23 +143,18 @@ class Learner(Callback):
             self._pair(np.ones(self.budget.probes, bool))
         if cycle == 0:
             return
-        random, ordinary = self._random(cycle, "noise"), self.budget.ordinary
-        walks: dict[str, list[Any]] = {name: [] for name in self.followed}
-        free = self._free_directions() if self.noise.median.any() else np.empty((0, 0))
+        keys = self._random(cycle, "noise").integers(2**62, size=len(self.sources)).tolist()
+        steps: dict[str, list[Step]] = {name: [] for name in self.followed}
+        is_taken, nothing = self.noise.median > 1e-6, np.empty((0, 0))
+        free = self._free_directions() if is_taken.any() else nothing
         for n, (name, length) in enumerate(self.sources):
-            knots, members = (
-                self.followed[name].knots(length),
-                self.budget.pairs[0][self.mix[:, n] > 0],
-            )
-            draws = random.standard_normal((knots.shape[1], len(members)))
-            if (variance := self.noise.median[n]) > 1e-6:
-                own = random.standard_normal((len(draws), len(free))) @ free * math.sqrt(variance)
-                members, draws = np.append(members, np.arange(ordinary)), np.hstack([draws, own])
-            walks[name].append((knots, members, self.notes["step"] * draws))
+            probes = self.budget.pairs[0][self.mix[:, n] > 0]
+            mixing = free * math.sqrt(self.noise.median[n]) if is_taken[n] else nothing
+            steps[name].append(Step(self.followed[name].knots(length), keys[n], probes, mixing))
         for name, each in self.followed.items():
             # Steps keep a spread up. Widening it too would feed what the observations cannot see.
             drifts = self.noise.probability.get(name, 0) > 0.5
-            each.stir(walks[name], cycle == self.notes["widens"] and not drifts)
+            each.stir(steps[name], self.notes["step"], cycle == self.notes["widens"] and not drifts)
 
     def _free_directions(self) -> np.ndarray:
         """Mixtures of members that are orthogonal to the mean and to the leading anomalies.

@@ -213,7 +213,7 @@ class Prior:
         squares, anomalies = _squares(values), values - values.mean(axis=0)
         spread, rows = np.sqrt(self.variances.mean(squares)), self.rows[columns]
         anomalies *= spread / np.linalg.norm(anomalies, axis=0)
-        terms = [Term(k, columns, spread[None] * c**0.5) for k, c in self.stationary.items()]
+        terms = [Term(k, rows, spread[None] * c**0.5) for k, c in self.stationary.items()]
         if (own := 1 - sum(self.stationary.values())) > _NEGLIGIBLE:
             terms.append(Term(self.knots, rows, anomalies * own**0.5))
         return self.means.mean(values), terms
@@ -275,7 +275,7 @@ def priors_of(
             shares = [(n, rest * share) for n, share in bells.items() if rest]
             priors[name] = replace(
                 priors[name],
-                stationary={seeded(sample.points.knot_weights(n)): c for n, c in shares},
+                stationary={seeded(points.knot_weights(n)): c for n, c in shares},
                 means=_Shrinkage.of(sample.values),
                 variances=_Shrinkage.of(_squares(sample.values)),
             )

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from xletkf.drivers.cycling.points import Points
 from xletkf.drivers.estimation import constants
 from xletkf.drivers.estimation.members import Budget
 from xletkf.drivers.estimation.prior import Texture, as_analysed, is_free
+from xletkf.kernels.drift import draw_at_knots
 
 
 def _variance(adjustment: Any, ordinary: int, values: np.ndarray, columns: Any) -> np.ndarray:
@@ -32,37 +34,82 @@ def _errors(period: float, budget: Budget, weights: np.ndarray, values: np.ndarr
         return np.stack([contrasts[0], own, weights @ np.square(contrasts[1:])])
 
 
-def _stir(
-    adjustment: InflationAndBounds,
-    ordinary: int,
-    spreads: np.ndarray,
-    walks: list[tuple[Any, np.ndarray, np.ndarray]],
-    values: np.ndarray,
-    columns: Any,
-) -> None:
-    """Add noise, and widen the ordinary members to a floor, in the units of the analysis.
+class Step(NamedTuple):
+    """One source's noise in a cycle. Layers share none of it."""
 
-    `spreads` are the unit of the noise, the floor and the ceiling. A walk has the weights of its
-    knots, the members that take it, and their draws.
+    weights: Any  # a sparse [place, knot]
+    key: int
+    probes: np.ndarray  # who take it in full
+    mixing: np.ndarray  # [draw, ordinary member]; empty if they take none
+
+    def at(self, places: np.ndarray, layers: np.ndarray) -> np.ndarray:
+        """`[place, layer, member]` for the probes, and then any ordinary members."""
+        weights, knots, own = self.weights, np.arange(self.weights.shape[1]), len(self.probes)
+        if len(places) < weights.shape[0]:
+            knots = np.unique((weights := weights[places]).indices).astype(np.int64)
+            weights = weights[:, knots]
+        identities = (knots[:, None] + self.weights.shape[1] * layers).ravel()
+        draw_at_knots(
+            draws := np.empty((len(identities), own + len(self.mixing))), identities, self.key
+        )
+        draws[:, own:] = draws[:, own:] @ self.mixing
+        return (weights @ draws.reshape(len(knots), -1)).reshape(len(places), len(layers), -1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Stirring:
+    """Adds noise, and widens the ordinary members to a floor, in the units of the analysis.
+
+    Attributes:
+        where: The place and the layer of each column.
+        unit: The first spread.
+        size: Of a step, and `ceiling` the spread at which the ordinary members take none, in units.
     """
-    adjustment, (unit, floor, ceiling) = at_columns(adjustment, columns), spreads[:, columns]
-    with np.errstate(all="ignore"):  # on land
-        new, steps = as_analysed(values, adjustment), np.zeros(values.shape[::-1])
-        for knots, members, draws in walks:
-            is_whole = isinstance(columns, slice) and len(unit) == knots.shape[0]
-            steps[:, members] += (knots if is_whole else knots[columns]) @ draws
-        steps = steps.T * unit
-        anomalies = new[:ordinary] - new[:ordinary].mean(axis=0)
-        spread = np.sqrt(np.einsum("ij,ij->j", anomalies, anomalies) / (ordinary - 1))
-        steps[:ordinary] *= spread < ceiling
-        steps[:ordinary] += anomalies * np.where(spread > 0, floor / spread - 1, 0).clip(0)
-        new = new + steps
-        if is_mapped(adjustment):
-            new = to_bounded(new, adjustment, values)
-        elif adjustment["confined"]:
-            new[:ordinary] = confined(new[:ordinary], values[:ordinary], adjustment)
-            new = new.clip(adjustment["lower"], adjustment["upper"])
-        np.copyto(values, new, where=(steps != 0) & (unit > 0))
+
+    adjustment: InflationAndBounds
+    ordinary: int
+    steps: list[Step]
+    where: np.ndarray
+    unit: np.ndarray
+    size: float
+    ceiling: float
+    floor: np.ndarray | None
+
+    def __call__(self, members: np.ndarray, columns: Any) -> None:
+        adjustment, unit = at_columns(self.adjustment, columns), self.unit[columns]
+        moves_all = self.floor is not None or any(each.mixing.size for each in self.steps)
+        ordinary = self.ordinary * moves_all
+        rows = np.concatenate([np.arange(ordinary), *(each.probes for each in self.steps)])
+        values, first = members[rows], ordinary
+        (places, place), (layers, layer) = (
+            np.unique(each, return_inverse=True) for each in self.where[:, columns]
+        )
+        moves = np.zeros(values.shape)
+        for step in self.steps:
+            field, own = step.at(places, layers)[place, layer].T, len(step.probes)
+            moves[first : first + own] = field[:own]
+            moves[: len(step.mixing)] += field[own:]
+            first += own
+        with np.errstate(all="ignore"):  # on land
+            moves *= self.size * unit
+            new = as_analysed(values, adjustment) if is_mapped(adjustment) else values
+            if ordinary:
+                anomalies = as_analysed(values[:ordinary], adjustment)
+                anomalies = anomalies - anomalies.mean(axis=0)
+                spread = np.sqrt(np.einsum("ij,ij->j", anomalies, anomalies) / (ordinary - 1))
+                moves[:ordinary] *= spread < self.ceiling * unit
+                if self.floor is not None:
+                    anomalies *= np.where(spread > 0, self.floor[columns] / spread - 1, 0).clip(0)
+                    moves[:ordinary] += anomalies
+            new = new + moves
+            if is_mapped(adjustment):
+                new = to_bounded(new, adjustment, values)
+            elif adjustment["confined"]:
+                if ordinary:
+                    new[:ordinary] = confined(new[:ordinary], values[:ordinary], adjustment)
+                new = new.clip(adjustment["lower"], adjustment["upper"])
+        np.copyto(values, new, where=(moves != 0) & (unit > 0))
+        members[rows] = values
 
 
 class Followed:
@@ -108,7 +155,7 @@ class Followed:
         self.knots = functools.cache(self._knots)
 
     def _knots(self, length: float) -> Any:
-        """The weights `[column, knot]` of the noise of one of its lengths."""
+        """The weights `[place, knot]` of the noise of one of its lengths."""
         from scipy import sparse
 
         bells = self.texture.bells if length == self.texture.length else {length: 1.0}
@@ -171,12 +218,12 @@ class Followed:
     def variance(self) -> np.ndarray:
         """Of the ordinary members, in the units of the analysis."""
         function = functools.partial(_variance, self._adjustment, self.budget.ordinary)
-        return self.store.apply(self.name, function)
+        return self.store.apply(self.name, function, changes=False)
 
     def measured(self, weights: np.ndarray) -> np.ndarray:
         """The ordinary mean and variance, and the variance of the error by the passive members."""
         function = functools.partial(_errors, self.period, self.budget, weights)
-        return self.store.apply(self.name, function)
+        return self.store.apply(self.name, function, changes=False)
 
     def learnt(self, variance: np.ndarray, walked: float = 0.0) -> np.ndarray:
         """The share that is gone of the error variance, which a walk would have raised."""
@@ -195,10 +242,11 @@ class Followed:
         excess *= max(1 - constants.STANDARD_ERRORS**2 * doubt / excess**2, 0)
         self.floor[:] = np.minimum(np.sqrt(np.exp(excess) * self.variance()), self.first_spread)
 
-    def stir(self, walks: list[tuple[Any, np.ndarray, np.ndarray]], widens: bool) -> None:
+    def stir(self, steps: list[Step], size: float, widens: bool) -> None:
         """Before a forecast. A floor that acted in every cycle would upset the covariances."""
-        if walks or (widens and self.is_parameter):
-            spreads = np.stack([self.first_spread, self.floor, self.first_spread])
-            spreads *= [[1], [widens], [constants.CEILING * self.is_parameter or 1e100]]
-            given = self._adjustment, self.budget.ordinary, spreads, walks
-            self.store.apply(self.name, functools.partial(_stir, *given))
+        floor = self.floor if widens and self.floor.any() else None
+        if steps or floor is not None:
+            where = np.stack([self.points.place, self.points.layer], dtype=np.int32)
+            ceiling = constants.CEILING if self.is_parameter else math.inf
+            given = self._adjustment, self.budget.ordinary, steps, where, self.first_spread
+            self.store.apply(self.name, _Stirring(*given, size, ceiling, floor))
