@@ -78,11 +78,11 @@ class Fields:
         sizes = self.dataset.variables[name].sizes
         return {dim: size for dim, size in sizes.items() if dim != self.member_dim}
 
-    def at_columns(self, members: xr.Variable, columns: np.ndarray, dims: Any = None) -> np.ndarray:
-        """`[member, column]` at flat indices into one member, with its axes ordered as `dims`."""
-        dims = [dim for dim in dims or members.dims if dim != self.member_dim]
-        index = np.unravel_index(columns, [members.sizes[dim] for dim in dims] or [1])
-        at = {dim: xr.Variable("(column)", each) for dim, each in zip(dims, index, strict=False)}
+    def pick(self, name: Hashable, members: xr.Variable, columns: np.ndarray) -> np.ndarray:
+        """`[member, column]` at flat indices into one member of a variable."""
+        sizes = self.sizes_of(name)
+        index = np.unravel_index(columns, tuple(sizes.values()) or (1,))
+        at = {dim: xr.Variable("(column)", each) for dim, each in zip(sizes, index, strict=False)}
         picked = members.isel(at).set_dims(
             {self.member_dim: self.members, "(column)": len(columns)}
         )

@@ -12,6 +12,7 @@ from dask.array.utils import meta_from_array
 from dask.delayed import Delayed, delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
+from dask.utils import parse_bytes
 
 from xletkf.core.threads import thread_count
 
@@ -31,6 +32,11 @@ def constant(value: Any) -> Delayed:
 def delay(function: Callable[..., Any], first: Any, *others: Any) -> Delayed:
     """A delayed call whose first argument is a constant."""
     return delayed(function)(constant(first), *others)
+
+
+def largest_chunk() -> int:
+    """In bytes, as dask is configured."""
+    return parse_bytes(dask.config.get("array.chunk-size"))
 
 
 def runs_of(shape: Sequence[int], size: float, largest: float) -> tuple[tuple[int, ...], ...]:

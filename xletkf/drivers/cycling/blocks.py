@@ -280,8 +280,8 @@ class InMemory(Blocks):
         values = np.empty((self.cycles.members, len(columns)))
         for name, span in state.spans.items():
             part = slice(*columns.searchsorted([span.start, span.stop]))
-            values[:, part] = self.cycles.plan.fields.at_columns(
-                dataset.variables[name], columns[part] - span.start, state.sizes[name]
+            values[:, part] = self.cycles.plan.fields.pick(
+                name, dataset.variables[name], columns[part] - span.start
             )
         weight = operator.weight[rows]
         predicted = np.empty((len(weight), len(values)))

@@ -185,7 +185,9 @@ def run_on_files(
             shelf = Path(tempfile.mkdtemp(prefix="restarts-", dir=command._root()))
             stack.callback(shutil.rmtree, shelf, ignore_errors=True)
         budget, threads = files.memory * 2**20, thread_count(arguments.get("threads"))
-        ensemble = first.ensemble(names, helpers, budget, threads, _COPIES_IN_MEMORY, True)
+        ensemble = first.ensemble(
+            names, helpers, budget, threads, _COPIES_IN_MEMORY, by_member=True
+        )
         if forecast is not None and any(each.chunks for each in ensemble.variables.values()):
             raise ValueError(
                 "A forecast is gathered in memory, which this ensemble does not fit. Allow more "

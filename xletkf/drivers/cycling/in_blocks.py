@@ -178,9 +178,7 @@ class InBlocks(EnsembleStore):
 
     def read(self, name: Hashable, columns: np.ndarray) -> np.ndarray:
         members = self.blocks.readable(self.blocks.arrays[MEMBERS, name], self._layouts()[name])
-        return self.cycles.plan.fields.at_columns(
-            members, columns, self.cycles.plan.fields.sizes_of(name)
-        )
+        return self.cycles.plan.fields.pick(name, members, columns)
 
     def apply(
         self, name: Hashable, function: Callable[[np.ndarray, Any], Any], changes: bool = True

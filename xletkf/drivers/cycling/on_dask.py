@@ -20,12 +20,11 @@ import xarray as xr
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
-from dask.utils import parse_bytes
 
 from xletkf.analysis.lazy import for_workers, interpolate
 from xletkf.analysis.network import Network
 from xletkf.core.errors import warn
-from xletkf.core.graphs import constant, runs_of
+from xletkf.core.graphs import constant, largest_chunk, runs_of
 from xletkf.core.threads import single_threaded
 from xletkf.drivers.cycling.blocks import Blocks, Layout, TemporaryFolder, Work, described
 from xletkf.drivers.cycling.by_member import advance_by_member
@@ -90,7 +89,7 @@ class OnDask(Blocks):
 
     def by_place(self, layout: Layout) -> Chunks:
         """Chunks that hold all members: the user's own if they are such, and else bands."""
-        given, largest = self._given[layout.first], _largest_chunk()
+        given, largest = self._given[layout.first], largest_chunk()
         if self._is_by_place(given):
             if all(
                 len(each) == 1 for dim, each in given.chunksizes.items() if dim not in layout.cut
@@ -156,7 +155,7 @@ class OnDask(Blocks):
         variable = self.arrays[MEMBERS, name]
         if variable.data.name not in self.origins:
             return self.readable(variable, layout)
-        largest = min(_largest_chunk(), variable[:1].nbytes)
+        largest = min(largest_chunk(), variable[:1].nbytes)
         cut = runs_of(variable.shape, variable.nbytes, largest)
         return xr.Variable(variable.dims, self.read(*self.origins[variable.data.name], cut))
 
@@ -343,10 +342,6 @@ class OnDask(Blocks):
         names = {each.data.name for each in self._recorded.values()}
         self.origins = {name: each for name, each in self.origins.items() if name in names}
         return [file for file, _ in self.origins.values() if isinstance(file, FileArray)]
-
-
-def _largest_chunk() -> int:
-    return parse_bytes(dask.config.get("array.chunk-size"))
 
 
 def checksums(array: da.Array) -> da.Array:

@@ -1,4 +1,4 @@
-"""Every number that `estimate` is free to choose. The manual shows the effect of varying each."""
+"""The statistical choices of `estimate`. The manual shows the effect of varying each."""
 
 # The share of the members that are passive. The others form the gain.
 PASSIVE_SHARE = 0.3

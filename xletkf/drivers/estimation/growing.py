@@ -55,14 +55,12 @@ def grow(
 
 def _lazily(grower: _Grower, given: Any) -> Any:
     """A task for each band of the grid."""
-    import dask
     import dask.array as da
-    from dask.utils import parse_bytes
 
-    from xletkf.core.graphs import constant, runs_of
+    from xletkf.core.graphs import constant, largest_chunk, runs_of
 
-    count, largest = len(grower.donors), parse_bytes(dask.config.get("array.chunk-size"))
-    cut = runs_of(given.shape[1:], 8 * count * given[0].size, largest)
+    count = len(grower.donors)
+    cut = runs_of(given.shape[1:], 8 * count * given[0].size, largest_chunk())
     banded, meta = given.rechunk((-1, *cut)), np.empty((0,) * given.ndim, given.dtype)
     return da.map_blocks(_grown_block, banded, constant(grower), chunks=((count,), *cut), meta=meta)
 
@@ -88,8 +86,6 @@ class _Deviates:
 
     @classmethod
     def of(cls, priors: Mapping[Hashable, Prior], count: int, ordinary: int) -> _Deviates:
-        from scipy import sparse
-
         terms, size = list[tuple[Term, slice]](), 0
         for prior in priors.values():  # Each variable counts alike, and so does each column.
             values = prior.values[:, : max(_SAMPLED // len(priors), 1)]
@@ -104,7 +100,7 @@ class _Deviates:
             drawn[here] += plain.sum(ours)
             for theirs, there in (each for each in terms if each[0].knots is ours.knots):
                 weights = ours.knots.weights
-                taper = sparse.csr_array(weights[ours.rows] @ weights[theirs.rows].T).toarray()
+                taper = (weights[ours.rows] @ weights[theirs.rows].T).toarray()
                 covariance[here, there] += taper * (ours.amplitudes.T @ theirs.amplitudes)
         modes = _leading_modes(covariance, ordinary - 1)
         drawn = drawn[:, :ordinary] - drawn[:, :ordinary].mean(axis=1, keepdims=True)
@@ -146,8 +142,9 @@ def _leading_modes(covariance: np.ndarray, directions: int) -> np.ndarray:
     A mode does if it is stronger than what the others would share (Benzing et al. 2019).
     """
     variances, modes = (each[..., ::-1] for each in np.linalg.eigh(covariance))
-    sizes = np.sqrt(variances.clip(0))[: directions - 1]
-    others = np.sqrt(variances.clip(0))[::-1].cumsum()[::-1][: len(sizes)]
+    deviations = np.sqrt(variances.clip(0))
+    sizes = deviations[: directions - 1]
+    others = deviations[::-1].cumsum()[::-1][: len(sizes)]
     kept = (sizes * (directions - np.arange(len(sizes))) > others) & (sizes > 1e-6 * sizes[:1])
     return modes[:, : kept.sum()] / sizes[: kept.sum()]
 

@@ -59,7 +59,7 @@ class _Sample(NamedTuple):
             near = points.nearest(columns[:_CENTRES], _OTHERS // _CENTRES // 2)
             columns = np.concatenate([columns[: _OTHERS // 2], near[live[near]]])
             columns = columns[np.sort(np.unique(columns, return_index=True)[1])]
-        values = fields.at_columns(variable, columns)
+        values = fields.pick(name, variable, columns)
         values = as_analysed(values, at_columns(plan.adjustment(name), columns))
         usable = np.isfinite(values).all(axis=0) & (values != values[0]).any(axis=0)
         is_placed = grid is not None and points.widest > 0
